@@ -1,0 +1,54 @@
+"""Fast, exact, 2:1 balanced octree meshes around immersed STL geometry.
+
+The names in `__all__`, here and in `keys` and `trees`, are the public API. They load on first use, so that
+importing the package, as `--help` must, stays instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from octmesh.base.errors import OctmeshError, OctmeshWarning, TooLargeError, UsageError
+from octmesh.base.version import VERSION
+
+if TYPE_CHECKING:
+    from octmesh import keys, trees
+    from octmesh.coarse.brick import Brick
+    from octmesh.mesh import Mesh, check, load
+    from octmesh.pipeline import MeshSize, build
+
+__version__ = VERSION
+__all__ = [
+    "Brick",
+    "Mesh",
+    "MeshSize",
+    "OctmeshError",
+    "OctmeshWarning",
+    "TooLargeError",
+    "UsageError",
+    "build",
+    "check",
+    "keys",
+    "load",
+    "trees",
+]
+
+_HOMES = {
+    "Brick": "coarse.brick",
+    "Mesh": "mesh",
+    "MeshSize": "pipeline",
+    "build": "pipeline",
+    "check": "mesh",
+    "load": "mesh",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"octmesh.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"octmesh.{name}")
+    raise AttributeError(f"module 'octmesh' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

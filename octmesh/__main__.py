@@ -1,0 +1,5 @@
+"""`python -m octmesh` is the `octmesh` command."""
+
+from octmesh.cli import main
+
+main()

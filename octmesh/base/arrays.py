@@ -1,0 +1,22 @@
+"""Names for the array types that recur. Kernels take them C-contiguous, so each compiles once."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[np.bool_]
+Bytes: TypeAlias = NDArray[np.uint8]
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Int32s: TypeAlias = NDArray[np.int32]
+Keys: TypeAlias = NDArray[np.uint64]
+Levels: TypeAlias = NDArray[np.int16]
+
+
+def offsets_from_counts(counts: Any) -> Ints:
+    """The n + 1 starts of consecutive ranges with the given n lengths."""
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets

@@ -1,0 +1,73 @@
+"""The words that options take, and checks of option values. Light enough for `--help` to import."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+
+from octmesh.base.errors import UsageError
+from octmesh.base.limits import LONGEST_LENGTH, MAX_TREES, SHORTEST_LENGTH
+from octmesh.base.wording import numbers_text
+
+ADJACENCIES = ("face", "edge", "corner")
+BALANCES = (*ADJACENCIES, "none")
+BACKENDS = ("linear", "hash", "sorted", "graph")
+TAGS = ("centroid",)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    cure = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    raise UsageError(f"unknown {name} {value!r}; {cure}")
+
+
+def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if lowest <= number <= highest:
+            return number
+    raise UsageError(f"{name} must be a whole number from {lowest} to {highest:,}, not {value!r}")
+
+
+def finite_number(name: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
+    raise UsageError(f"{name} must be a finite number, not {value!r}")
+
+
+def several(name: str, value: object, count: int) -> tuple[object, ...]:
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        items = tuple(value)
+        if len(items) == count:
+            return items
+    raise UsageError(f"{name} takes {count} numbers, not {value!r}")
+
+
+def checked_counts(counts: object, dimension: int) -> tuple[int, ...]:
+    sizes = tuple(whole_number("--trees", n, 1, MAX_TREES) for n in several("--trees", counts, dimension))
+    if math.prod(sizes) > MAX_TREES:
+        raise UsageError(f"--trees asks for {math.prod(sizes):,} trees, over the limit of {MAX_TREES:,}")
+    return sizes
+
+
+def checked_domain(domain: object, dimension: int) -> tuple[float, ...]:
+    box = tuple(finite_number("--domain", value) for value in several("--domain", domain, 2 * dimension))
+    for axis, low, high in zip("xyz", box, box[dimension:], strict=False):
+        if not high > low:
+            order = " ".join(f"{name}{end}" for end in "01" for name in "XYZ"[:dimension])
+            raise UsageError(
+                f"the domain {numbers_text(box)} is {'flat' if high == low else 'inverted'} along {axis}; "
+                f"give --domain as {order}, the lowest corner and then the highest"
+            )
+        if not SHORTEST_LENGTH < high - low < LONGEST_LENGTH:
+            raise UsageError(f"the domain's length along {axis} is beyond float64's range; use other units")
+    return box
+
+
+def checked_periodic(periodic: object, dimension: int) -> str:
+    axes = "xyz"[:dimension]
+    if not isinstance(periodic, str) or set(periodic.lower()) - set(axes + ", "):
+        raise UsageError(f"--periodic takes letters from {axes!r}, such as {axes[::2]!r}, not {periodic!r}")
+    return "".join(axis for axis in axes if axis in periodic.lower())

@@ -1,0 +1,22 @@
+"""The errors that users can cause. Each message is one line that names the cause and the cure."""
+
+
+class OctmeshError(Exception):
+    """Bad data, or a request that cannot be met. The command line exits with 1."""
+
+
+class UsageError(OctmeshError, ValueError):
+    """An option or argument that makes no sense. The command line exits with 2."""
+
+
+class TooLargeError(OctmeshError):
+    """A request that needs more memory or disk than there is."""
+
+
+class OctmeshWarning(UserWarning):
+    """The result is valid, but may not be what was meant."""
+
+
+def reason(error: OSError) -> str:
+    """The system's own words for a failure, without the path and number that `str` adds."""
+    return (error.strerror or str(error)).lower()

@@ -1,0 +1,125 @@
+"""The only way that octmesh compiles loops: `kernel` for those called from Python, `helper` inside them.
+
+Kernels release the GIL, never use fast math, compile on first use and are cached on disk. Importing
+this module imports numba, so nothing that `--help` needs may import it.
+"""
+
+import functools
+import hashlib
+import re
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+
+from octmesh.base import progress
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE_PARENT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (octmesh[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+# Wraps an index that cannot be negative, which spares a hot loop the test for counting from the end.
+unsigned = cast(Callable[[int], int], np.uint64)
+
+
+def kernel(function: Function) -> Function:
+    # numba names cache files after the function and watches only its own file. With a digest of all that
+    # the file imports in the name, an edit to a helper or table elsewhere cannot leave a stale kernel.
+    function.__qualname__ += "_" + source_digest(function.__module__)
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the install folder nor the user's cache folder can be written.
+        _announcer.can_cache = False
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """A function that is inlined into kernels. It cannot allocate.
+
+    Reference counting is off: its atomic operations would cost more than most helpers do.
+    """
+    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    # numba would compile a helper anew for each constant that it is called with. Inlining makes use of those anyway.
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: template_for(tuple(map(numba.types.unliteral, given)), named)
+    return cast(Function, dispatcher)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """A digest of a module's source and of every octmesh module that it imports, however indirectly."""
+    found, pending = set(), [module]
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += _scan(name)[1]
+    return hashlib.sha256(b"".join(_scan(name)[0] for name in sorted(found))).hexdigest()[:12]
+
+
+@functools.cache
+def _scan(module: str) -> tuple[bytes, list[str]]:
+    """A module's own digest, and the names that it imports, of which some are modules."""
+    stem = _PACKAGE_PARENT.joinpath(*module.split("."))
+    path = stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
+    if not path.is_file():
+        return b"", []
+    source = path.read_bytes()
+    imported = []
+    for origin, names in _IMPORT.findall(source):
+        imported.append(origin.decode())
+        if _PACKAGE_PARENT.joinpath(*origin.decode().split(".")).is_dir():
+            imported += [f"{origin.decode()}.{name}" for name in re.findall(r"\w+", names.decode())]
+    return hashlib.sha256(source).digest(), imported
+
+
+class _StartupClock(event.Listener):  # type: ignore[misc]
+    """Counts the time during which any thread holds or awaits numba's compiler, which also loads caches."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._since = 0.0
+
+    def on_start(self, _: object) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._since = time.perf_counter()
+            self._holders += 1
+
+    def on_end(self, _: object) -> None:
+        with self._lock:
+            self._holders = max(0, self._holders - 1)
+            if self._holders == 0:
+                progress.add_seconds("startup", time.perf_counter() - self._since)
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once why the first run is slow."""
+
+    can_cache = True
+    _said = False
+
+    def on_start(self, _: object) -> None:
+        if not self._said:
+            self._said = True
+            outlook = (
+                "later runs load them from a cache"
+                if self.can_cache
+                else "set NUMBA_CACHE_DIR to a writable folder to keep them for later runs"
+            )
+            progress.notice(f"compiling kernels for this machine, which takes some seconds; {outlook}")
+
+    def on_end(self, _: object) -> None: ...
+
+
+_announcer = _Announcer()
+event.register("numba:compiler_lock", _StartupClock())
+event.register("numba:compile", _announcer)

@@ -1,0 +1,16 @@
+"""The stated limits. Memory runs out long before any of them on real jobs."""
+
+# Keys have no limit of their own. Past this, a cell's edge length nears float64's smallest number.
+MAX_LEVEL = 1000
+
+# The table of links between trees is indexed with 32 bits, 27 entries a tree.
+MAX_TREES = 2**26
+
+# Neighbour tables index a rank's cells with 32 bits. The compact mesh has no such limit.
+MAX_LINKED_CELLS = 2**31 - 4
+
+MAX_THREADS = 1024
+MAX_BLOCK = 4096
+
+# A domain's lengths keep clear of float64's ends, so that ratios and sums of them stay in range.
+SHORTEST_LENGTH, LONGEST_LENGTH = 1e-100, 1e100

@@ -1,0 +1,27 @@
+"""Numbers as people read them. Sizes are decimal: 1 GB is 10^9 bytes."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+
+_UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
+
+
+def size_text(size: int) -> str:
+    for power, unit in enumerate(_UNITS):
+        if 2 * size < 1999 * 1000**power:
+            return f"{size / 1000**power:.3g} {unit}"
+    return f"{count_text(size)} bytes"
+
+
+def count_text(count: int) -> str:
+    # Decimal, because a deep uniform mesh has more cells than a float can hold.
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.2e}"
+
+
+def product_text(factors: Iterable[float]) -> str:
+    return " x ".join(f"{factor:.6g}" for factor in factors)
+
+
+def numbers_text(values: Iterable[float]) -> str:
+    """Numbers that can be pasted into a command and mean the same."""
+    return " ".join(repr(float(value)).removesuffix(".0") for value in values)

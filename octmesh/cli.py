@@ -1,0 +1,241 @@
+"""The `octmesh` command. Each command only names its flags, gets a report and has it printed.
+
+Heavy modules are imported inside the commands, so that `--help` and usage errors come at once.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
+
+import click
+
+from octmesh import summaries, terminal
+from octmesh.base import progress
+from octmesh.base.choices import BACKENDS, BALANCES, TAGS, one_of
+from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.version import VERSION
+from octmesh.options import DEFAULT_PADDING, Options
+from octmesh.summaries import Report
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+_STARTED = time.perf_counter()
+
+
+def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _choice(flag: str, choices: Sequence[str], default: str, text: str) -> Callable[[Any], Any]:
+    return click.option(flag, metavar="|".join(choices), default=default, show_default=True, help=text)
+
+
+_mesh_flags = _stacked(
+    click.argument("surfaces", metavar="SURFACE...", nargs=-1, required=True, type=click.Path(readable=False)),
+    click.option("--level", type=int, metavar="L", help="The finest level. A tree's root is level 0."),
+    click.option("--cell-size", type=float, metavar="H", help="Instead of --level: no fine cell is larger."),
+    click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
+    _choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid."),
+    _choice("--balance", BALANCES, Options.balance, "Across what neighbours differ by one level at most."),
+    click.option(
+        "--domain",
+        type=float,
+        nargs=6,
+        metavar="X0 Y0 Z0 X1 Y1 Z1",
+        help="The box to mesh.  [default: a cube around the surface]",
+    ),
+    click.option(
+        "--padding",
+        type=float,
+        metavar="P",
+        help=f"The default cube's margin, as a share of the surface's longest extent.  [default: {DEFAULT_PADDING}]",
+    ),
+    click.option(
+        "--trees",
+        type=int,
+        nargs=3,
+        metavar="NX NY NZ",
+        help="Trees along each axis.  [default: a few cubic ones]",
+    ),
+    click.option("--periodic", default="", metavar="AXES", help="The axes that wrap round, such as xz."),
+    click.option("--threads", type=int, metavar="N", help="Worker threads.  [default: one for each core]"),
+)
+_report_flags = _stacked(
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary."),
+    click.option("-q", "--quiet", is_flag=True, help="Print no summary and no progress, only warnings and errors."),
+)
+_mesh_argument = click.argument("mesh", type=click.Path(readable=False))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(VERSION, message="octmesh %(version)s")
+def cli() -> None:
+    """Fast, exact, 2:1 balanced octree meshes around STL surfaces.
+
+    \b
+    Examples:
+      octmesh build bunny.stl --level 10
+      octmesh info bunny.h5
+      octmesh check bunny.h5
+      octmesh compare bunny.stl --level 9
+    """
+
+
+@cli.command()
+@_mesh_flags
+@_choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one.")
+@click.option(
+    "--block",
+    type=int,
+    nargs=3,
+    default=Options.block,
+    metavar="NX NY NZ",
+    help="A Cartesian grid in each leaf.",
+)
+@click.option(
+    "-o",
+    "--output",
+    default=".",
+    type=click.Path(readable=False),
+    help="The HDF5 file.  [default: SURFACE's stem.h5]",
+)
+@click.option("--xdmf/--no-xdmf", default=True, help="--no-xdmf writes the compact mesh alone, a sixth of the size.")
+@click.option("--dry-run", is_flag=True, help="Count the cells, estimate memory and disk, and write nothing.")
+@_report_flags
+def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -> None:
+    """Mesh STL surfaces and write HDF5 and XDMF files.
+
+    \b
+    Examples:
+      octmesh build bunny.stl --level 10
+      octmesh build hull.stl rudder.stl.gz --cell-size 0.01 -o ship.h5
+      octmesh build hill.stl --level 7 --domain 0 0 0 2000 2000 1000 --periodic xy
+      octmesh build bunny.stl --level 16 --dry-run
+    """
+
+    def work(journal: progress.Journal) -> Report:
+        options = Options(**flags)
+        from octmesh import pipeline, reports
+
+        progress.add_seconds("startup", time.perf_counter() - _STARTED)
+        report = reports.build_report(pipeline.run(surfaces, options), options)
+        seconds = {"startup": 0.0, "read": 0.0, "tree": 0.0, "write": 0.0} | journal.seconds
+        return report | {"seconds": seconds | {"total": time.perf_counter() - _STARTED}}
+
+    _report(work, summaries.mesh_summary, as_json, quiet)
+
+
+@cli.command()
+@_mesh_argument
+@_report_flags
+def info(mesh: str, as_json: bool, quiet: bool) -> None:
+    """Describe a saved mesh without loading its cells.
+
+    \b
+    Example:
+      octmesh info bunny.h5 --json
+    """
+    from octmesh import reports
+
+    _report(lambda _: reports.info_report(mesh), summaries.mesh_summary, as_json, quiet)
+
+
+@cli.command()
+@_mesh_argument
+@_report_flags
+def check(mesh: str, as_json: bool, quiet: bool) -> None:
+    """Verify a saved mesh: order, overlaps, gaps, balance and checksum.
+
+    \b
+    Example:
+      octmesh check bunny.h5 --quiet && echo sound
+    """
+    from octmesh import reports
+
+    def work(_: progress.Journal) -> Report:
+        with progress.stage("check"):
+            report = reports.check_report(mesh)
+        if not report["ok"]:
+            fault = next(iter(report["faults"].values()))
+            report["error"] = f"{mesh} is damaged: {fault}; restore it or build it again"
+        return report
+
+    _report(work, summaries.check_summary, as_json, quiet)
+
+
+@cli.command()
+@_mesh_flags
+@click.option("--backends", default=",".join(BACKENDS), show_default=True, metavar="A,B", help="Which to run.")
+@_report_flags
+def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool, **flags: Any) -> None:
+    """Compare the backends' time, memory and leaves, each in its own process.
+
+    \b
+    Examples:
+      octmesh compare bunny.stl --level 10
+      octmesh compare bunny.stl --level 14 --backends linear,hash --json
+    """
+
+    def work(_: progress.Journal) -> Report:
+        options = Options(**flags)
+        names = [one_of("backend", name.strip(), BACKENDS) for name in backends.split(",")]
+        from octmesh.compare import compare_report
+
+        report = compare_report(surfaces, options, names)
+        if report["agree"] is False or any(row["status"] == "failed" for row in report["backends"]):
+            report["error"] = "a backend failed or gave other leaves, which is a bug in octmesh; please report it"
+        elif report["agree"] is None:
+            report["error"] = "no backend fits in memory; lower --level"
+        return report
+
+    _report(work, summaries.compare_summary, as_json, quiet)
+
+
+def _report(
+    work: Callable[[progress.Journal], Report],
+    summary: Callable[[Report], list[str]],
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    """Run a command and print its report. One with an "error" is printed too, and then exits with 1."""
+    with progress.recording(terminal.Terminal(quiet=quiet)) as journal:
+        try:
+            report = work(journal)
+        except OctmeshError as error:
+            _fail(str(error), 2 if isinstance(error, UsageError) else 1, as_json, journal.warnings)
+        except MemoryError:
+            _fail("ran out of memory; lower --level, or use --no-xdmf", 1, as_json, journal.warnings)
+        except KeyboardInterrupt:
+            _fail("interrupted", 130, as_json, journal.warnings)
+    if as_json:
+        terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
+    elif not quiet:
+        terminal.print_lines(summary(report))
+    if "error" in report:
+        _fail(report["error"], 1, as_json=False)
+
+
+def _fail(message: str, code: int, as_json: bool, warnings: Sequence[str] = ()) -> NoReturn:
+    if as_json:
+        terminal.print_json({"error": message, "files": [], "warnings": list(warnings)})
+    terminal.print_error(message)
+    sys.exit(code)
+
+
+def main() -> None:
+    try:
+        cli(prog_name="octmesh", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        context = getattr(error, "ctx", None)
+        hint = f"see '{context.command_path if context else 'octmesh'} --help'"
+        _fail(f"{' '.join(error.format_message().split())} ({hint})", error.exit_code, "--json" in sys.argv)
+    except click.Abort:
+        _fail("interrupted", 130, "--json" in sys.argv)

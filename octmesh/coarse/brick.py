@@ -1,0 +1,149 @@
+"""A box cut into equal trees with the same axes, numbered in Z-order as p4est numbers them."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from octmesh.base.arrays import Bools, Floats, Int32s, Ints
+from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
+from octmesh.base.errors import UsageError
+from octmesh.base.jit import kernel
+from octmesh.base.memory import require_memory
+from octmesh.coarse.mesh import CoarseMesh, Links, Trees
+from octmesh.keys import rows
+from octmesh.keys.geometry import encode
+from octmesh.shapes.cube import cube_tables
+
+_BYTES_PER_TREE = 700  # While the links are being made.
+
+
+class Brick(CoarseMesh):
+    """`counts` trees along each axis of `domain` (all lowest coordinates, then all highest).
+
+    By default each tree is a unit cube. `periodic` names the axes that wrap, such as "xz". `order` lists the
+    tree ids in the forest's order, and `start_states` follows it.
+    """
+
+    def __init__(
+        self,
+        counts: Sequence[int] = (1, 1, 1),
+        domain: Sequence[float] | None = None,
+        periodic: str = "",
+        *,
+        order: ArrayLike | None = None,
+        start_states: ArrayLike = 0,
+    ) -> None:
+        self.dimension = 2 if np.shape(counts) == (2,) else 3
+        self.counts = checked_counts(counts, self.dimension)
+        whole = (0,) * self.dimension + self.counts
+        self.domain = checked_domain(whole if domain is None else domain, self.dimension)
+        self.periodic = checked_periodic(periodic, self.dimension)
+        self._low, self._high = np.reshape(self.domain, (2, -1))
+        self.tree_size: Floats = (self._high - self._low) / self.counts
+        count = math.prod(self.counts)
+        require_memory(count * _BYTES_PER_TREE, f"a brick of {count:,} trees", "use fewer --trees")
+
+        ids = np.arange(count) if order is None else np.array(order, np.int64)
+        if order is not None and not np.array_equal(np.sort(ids, axis=None), np.arange(count)):
+            raise UsageError(f"the order of the trees must list each id from 0 to {count - 1} once")
+        states = np.broadcast_to(start_states, count).astype(np.uint8)
+        self.trees = Trees(ids, np.arange(count), np.full(count, self.dimension, np.uint8), states)
+        self.positions: Ints = _z_order(self.counts)[ids]
+        self._index_at = np.empty(self.counts, np.int32)
+        self._index_at[tuple(self.positions.T)] = np.arange(count)
+
+    def __repr__(self) -> str:
+        return f"Brick({self.counts}, {self.domain}, periodic={self.periodic!r})"
+
+    @functools.cached_property
+    def links(self) -> Links:
+        steps = cube_tables(self.dimension).steps
+        wraps = np.array([axis in self.periodic for axis in "xyz"[: self.dimension]])
+        shape = (self.tree_count, len(steps))
+        trees, linked, periodic = np.empty(shape, np.int32), np.empty(shape, bool), np.empty(shape, bool)
+        for direction, step in enumerate(steps):
+            reached = self.positions + step
+            outside = (reached < 0) | (reached >= self.counts)
+            trees[:, direction] = self._index_at[tuple((reached % self.counts).T)]
+            linked[:, direction] = step.any() & ~(outside & ~wraps).any(axis=1)
+            periodic[:, direction] = outside.any(axis=1)
+        offsets = np.zeros(linked.size + 1, np.int32)
+        np.cumsum(linked, dtype=np.int32, out=offsets[1:])
+        return Links(offsets, trees[linked], np.zeros(offsets[-1], np.uint8), periodic[linked])
+
+    @property
+    def bounds(self) -> Floats:
+        return np.pad([self._low, self._high], ((0, 0), (0, 3 - self.dimension)))
+
+    @property
+    def shortest_edge(self) -> float:
+        return float(self.tree_size.min())
+
+    def place(self, trees: Int32s, reference: Floats) -> Floats:
+        points = np.empty((len(trees), 3))
+        _place(self.positions, self._low, self.tree_size, trees, reference, points)
+        return points
+
+    def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
+        """Which points lie in the closed domain and, for those, their trees and reference coordinates.
+
+        A point between trees goes to the upper one, and a point on the domain's top gets coordinate 1.
+        """
+        inside, trees = np.empty(len(points), np.bool_), np.empty(len(points), np.int32)
+        reference = np.empty((len(points), self.dimension))
+        grid = (self._low, self._high, self.tree_size, np.array(self.counts), self._index_at.ravel())
+        count = _locate(*grid, points, inside, trees, reference)
+        return inside, trees[:count], reference[:count]
+
+
+def _z_order(counts: tuple[int, ...]) -> Ints:
+    """The grid position of each tree id."""
+    positions = np.indices(counts).reshape(len(counts), -1).T
+    level = (max(counts) - 1).bit_length()
+    return positions[rows.argsort(encode(positions / 2**level, level).view(np.int64))]
+
+
+@kernel
+def _place(positions: Ints, low: Floats, size: Floats, trees: Int32s, reference: Floats, out: Floats) -> None:
+    for point in range(len(trees)):
+        for axis in range(3):
+            out[point, axis] = (
+                low[axis] + (positions[trees[point], axis] + reference[point, axis]) * size[axis]
+                if axis < len(low)
+                else 0.0
+            )
+
+
+@kernel
+def _locate(
+    low: Floats,
+    high: Floats,
+    size: Floats,
+    counts: Ints,
+    index_at: Int32s,
+    points: Floats,
+    inside: Bools,
+    trees: Int32s,
+    reference: Floats,
+) -> int:
+    found = 0
+    for point in range(len(points)):
+        inside[point] = True
+        position = 0
+        for axis in range(len(low)):
+            coordinate = points[point, axis]
+            if not low[axis] <= coordinate <= high[axis]:
+                inside[point] = False
+                break
+            # The quotient at the top may round to either side of the tree count.
+            along = counts[axis] if coordinate == high[axis] else (coordinate - low[axis]) / size[axis]
+            whole = min(int(along), counts[axis] - 1)
+            reference[found, axis] = min(along - whole, 1.0)
+            position = position * counts[axis] + whole
+        if inside[point]:
+            trees[found] = index_at[position]
+            found += 1
+    return found

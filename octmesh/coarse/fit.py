@@ -1,0 +1,71 @@
+"""Choosing a domain and a brick of cubic trees when the user names neither or only one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.arrays import Floats
+from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.limits import LONGEST_LENGTH, SHORTEST_LENGTH
+from octmesh.base.wording import numbers_text, product_text
+from octmesh.coarse.brick import Brick
+
+_MOST_TREES = 512
+# Fewer trees win over a tighter fit as long as the domain's volume grows by no more than this.
+_HARMLESS_GROWTH = 1.1
+
+
+def cube_around(bounds: Floats, padding: float) -> tuple[float, ...]:
+    """The cube about the centre of `bounds` whose side is 1 + 2 × padding times their longest extent."""
+    low, high = bounds
+    with np.errstate(over="ignore", invalid="ignore"):
+        half_side = (1 + 2 * padding) * (high - low).max() / 2
+        centre = (low + high) / 2
+        # Rounding must not leave part of the surface outside when there is no padding.
+        box = np.concatenate([np.minimum(centre - half_side, low), np.maximum(centre + half_side, high)])
+    if not abs(box).max() < LONGEST_LENGTH / 2:
+        raise OctmeshError("the padded surface reaches beyond float64's range; rescale it or give --domain")
+    if not (box[3:] - box[:3] > SHORTEST_LENGTH).all():
+        raise OctmeshError("the surface is a single point, so no domain follows from it; give --domain")
+    return tuple(box.tolist())
+
+
+def fit_brick(domain: Sequence[float], counts: Sequence[int] | None, periodic: str) -> Brick:
+    """The brick with the given tree counts, or else a small one of cubic trees that covers the domain."""
+    low, high = np.reshape(domain, (2, 3))
+    extents = high - low
+    # Lengths that differ only by the rounding of the corners count as equal.
+    slack = min(8 * np.spacing(np.abs(domain).max()), 1e-3 * extents.min())
+    if counts is not None:
+        brick = Brick(counts, domain, periodic)
+        if np.ptp(brick.tree_size) > slack + 1e-6 * brick.shortest_edge:
+            progress.warn(
+                f"cells are not cubes: each tree is {product_text(brick.tree_size)}; "
+                "leave out --trees to get cubic ones"
+            )
+        return brick
+
+    sides = (extents[:, None] / np.arange(1, _MOST_TREES + 1)).reshape(-1, 1)
+    with np.errstate(over="ignore"):
+        choices = np.clip(np.ceil((extents - slack) / sides), 1, _MOST_TREES + 1)
+        grows = choices * sides > extents + slack
+        growth = np.prod(choices * sides / extents, axis=1)
+    tree_counts = choices.prod(axis=1)
+    wraps = [axis in periodic for axis in "xyz"]
+    allowed = np.flatnonzero((tree_counts <= _MOST_TREES) & ~(grows & wraps).any(axis=1))
+    if len(allowed) == 0:
+        raise UsageError(
+            f"no small brick of cubic trees fits the periodic lengths of a {product_text(extents)} domain; "
+            "give --trees, or lengths with a simple ratio"
+        )
+    ranking = (growth, tree_counts, np.maximum(growth, _HARMLESS_GROWTH), grows.any(axis=1))
+    best = allowed[np.lexsort([criterion[allowed] for criterion in ranking])[0]]
+    top = np.where(grows[best], low + choices[best] * sides[best], high)
+    brick = Brick([int(count) for count in choices[best]], [*low, *top], periodic)
+    if grows[best].any():
+        progress.warn(
+            f"the domain grew to {numbers_text(brick.domain)} to hold {product_text(brick.counts)} cubic "
+            "trees; give --trees to keep it as it was"
+        )
+    return brick

@@ -1,0 +1,82 @@
+"""Racing the backends on one job, each in a process of its own, so that peaks of memory do not mix.
+
+Run as a module, this is that process: the job comes on standard input and the result leaves on standard output,
+both as JSON. A backend that cannot fit, or that the system kills, is a row of the result and not an error.
+"""
+
+import dataclasses
+import hashlib
+import json
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from octmesh.base import progress
+from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
+from octmesh.base.memory import peak_memory
+from octmesh.mesh import Mesh
+from octmesh.options import Options
+from octmesh.pipeline import run
+from octmesh.reports import Report
+
+
+def compare_report(surfaces: Sequence[str], options: Options, backends: Sequence[str]) -> Report:
+    rows = []
+    warned: set[str] = set()
+    for backend in backends:
+        with progress.stage(backend):
+            row = _in_own_process(surfaces, dataclasses.replace(options, backend=backend))
+        for warning in row.pop("warnings", ()):
+            if warning not in warned:
+                warned.add(warning)
+                progress.warn(warning)
+        rows.append({"backend": backend} | row)
+    digests = [row.pop("digest", None) for row in rows]
+    finished = [digest for digest in digests if digest]
+    for row, digest in zip(rows, digests, strict=True):
+        row["agrees"] = digest == finished[0] if digest else None
+    return {"backends": rows, "agree": len(set(finished)) == 1 if finished else None}
+
+
+def _in_own_process(surfaces: Sequence[str], options: Options) -> Report:
+    job = {"surfaces": list(surfaces), "options": options.recorded() | {"threads": options.threads}}
+    # -P keeps files in the user's folder from shadowing modules.
+    command = [sys.executable, "-P", "-m", "octmesh.compare"]
+    done = subprocess.run(command, input=json.dumps(job), capture_output=True, text=True, errors="replace")
+    if done.returncode == -getattr(signal, "SIGKILL", 9):
+        return {"status": "too_large", "reason": "the system killed it, most likely for lack of memory"}
+    if done.returncode:
+        last_words = done.stderr.strip().splitlines()[-1:] or [f"exit code {done.returncode}"]
+        return {"status": "failed", "reason": last_words[0]}
+    row: Report = json.loads(done.stdout)
+    # Bad input is bad for every backend alike.
+    if "error" in row:
+        raise (UsageError if row["usage"] else OctmeshError)(row["error"])
+    return row
+
+
+class _Silent(progress.Listener):
+    def warning(self, text: str) -> None: ...
+
+
+def _measure(surfaces: list[str], options: Options) -> Report:
+    try:
+        with progress.recording(_Silent()) as journal:
+            mesh = run(surfaces, options).result
+    except (TooLargeError, MemoryError) as error:
+        return {"status": "too_large", "reason": str(error) or "it ran out of memory"}
+    except OctmeshError as error:
+        return {"error": str(error), "usage": isinstance(error, UsageError)}
+    assert isinstance(mesh, Mesh)
+    row = {"status": "ok", "cells": len(mesh), "seconds": journal.seconds, "peak_memory": peak_memory()}
+    # The checksum has only 32 bits and leaves out the trees.
+    digest, leaves = hashlib.sha256(), mesh.forest.leaves
+    for array in (leaves.tree_offsets, leaves.keys, leaves.levels):
+        digest.update(array.data)
+    return row | {"checksum": mesh.checksum, "digest": digest.hexdigest(), "warnings": journal.warnings}
+
+
+if __name__ == "__main__":
+    request = json.load(sys.stdin)
+    json.dump(_measure(request["surfaces"], Options(**request["options"])), sys.stdout)

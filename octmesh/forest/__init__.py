@@ -1,0 +1,1 @@
+"""Sorted leaves on a coarse mesh, and the algorithms on them."""

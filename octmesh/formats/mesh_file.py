@@ -1,0 +1,30 @@
+"""What a mesh file holds. `mesh_writer` and `mesh_reader` move it to and from HDF5; the docs give the layout.
+
+Any change to the layout takes a new FORMAT_VERSION, and the reader goes on reading every released one.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from octmesh.base.arrays import Array
+from octmesh.forest.forest import Forest
+from octmesh.surface.surface import Surface
+
+FORMAT_NAME = "octmesh"
+FORMAT_VERSION = 1
+SUFFIXES = (".h5", ".hdf5")
+XDMF_SUFFIX = ".xmf"
+
+
+@dataclass(eq=False, repr=False)
+class MeshData:
+    forest: Forest
+    surface: Surface | None = None
+    # The balance that the leaves are known to have, which `check` holds them to.
+    balance: str = "none"
+    # The number of grid cells along each axis inside every leaf.
+    block: tuple[int, ...] = (1, 1, 1)
+    # The options of the build that made the mesh, as plain JSON values.
+    options: dict[str, Any] = field(default_factory=dict)
+    # Arrays with a value or a row for each leaf.
+    fields: dict[str, Array] = field(default_factory=dict)

@@ -1,0 +1,183 @@
+"""Reading a mesh file, which is never trusted.
+
+Types, shapes, offsets and level ranges are verified here, so that no kernel can be led outside an array. Whether
+the cells tile the domain is left to `forest.validity`. Data is only ever read from the file itself.
+"""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from numpy.typing import DTypeLike
+
+from octmesh.base.arrays import Array
+from octmesh.base.choices import BALANCES, one_of, several, whole_number
+from octmesh.base.errors import OctmeshError, UsageError, reason
+from octmesh.base.limits import MAX_BLOCK, MAX_LEVEL
+from octmesh.base.memory import require_memory
+from octmesh.coarse.brick import Brick
+from octmesh.forest.forest import Forest
+from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, SUFFIXES, XDMF_SUFFIX, MeshData
+from octmesh.keys.cells import Leaves
+from octmesh.keys.curves import curve_named
+from octmesh.keys.layout import word_count
+from octmesh.surface.surface import Surface
+
+
+class Header(NamedTuple):
+    """What a file says of its mesh, read without touching the cells."""
+
+    path: Path
+    format_version: int
+    coarse: Brick
+    curve: str
+    balance: str
+    block: tuple[int, ...]
+    options: dict[str, Any]
+    cells_per_level: list[int]
+    checksum: str
+    fields: list[str]
+    has_explicit_cells: bool
+
+
+def read_header(path: str | os.PathLike[str]) -> tuple[Header, Surface | None]:
+    with _opened(path) as file:
+        return _header(file), _surface(file)
+
+
+def read_mesh(path: str | os.PathLike[str]) -> tuple[Header, MeshData]:
+    with _opened(path) as file:
+        header = _header(file)
+        coarse = header.coarse
+        curve = curve_named(header.curve, coarse.dimension)
+        leaves, holes = (_leaves(_member(file, name), coarse) for name in ("forest", "holes"))
+        _require(leaves.keys.shape[1] == holes.keys.shape[1], "holes and cells have keys of different widths")
+        _require(coarse.trees.start_states.max() < len(curve.child), "a tree starts in a state the curve lacks")
+        fields = {name: _array(_member(file, "fields"), name, None, None) for name in header.fields}
+        for name, values in fields.items():
+            fits = values.dtype.kind in "iuf" and values.shape[:1] == (len(leaves),)
+            _require(fits, f"field {name!r} does not have a number or row for each cell")
+        forest = Forest.from_leaves(coarse, leaves, holes, curve)
+        return header, MeshData(forest, _surface(file), header.balance, header.block, header.options, fields)
+
+
+@contextlib.contextmanager
+def _opened(given: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    path = Path(given)
+    if path.suffix.lower() == XDMF_SUFFIX:
+        path = path.with_suffix(SUFFIXES[0])
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise OctmeshError(f"cannot read {path}: {reason(error)}; check the path") from None
+    foreign = OctmeshError(f"{path} is not an octmesh file; give an .h5 file that `octmesh build` wrote")
+    try:
+        if not h5py.is_hdf5(path):
+            raise foreign
+        with h5py.File(path, "r", locking=False) as file:
+            if "format" not in file.attrs or _text(file.attrs["format"]) != FORMAT_NAME:
+                raise foreign
+            if (version := whole_number("format_version", file.attrs["format_version"], 1, 2**31)) > FORMAT_VERSION:
+                raise OctmeshError(
+                    f"{path} has format version {version}, and this octmesh reads up to {FORMAT_VERSION}; "
+                    "upgrade octmesh"
+                )
+            yield file
+    # h5py turns HDF5's complaints into any of these, and a wrong value in a sound file gives UsageError.
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, UsageError) as error:
+        cause = " ".join(str(error.args[-1] if error.args else error).split())
+        raise OctmeshError(f"{path} is damaged: {cause}; restore it or build it again") from None
+
+
+def _require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)
+
+
+def _text(value: object) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _member(group: h5py.Group, name: str, kind: type = h5py.Group) -> Any:
+    is_plain = isinstance(group.get(name, getlink=True), h5py.HardLink)
+    _require(is_plain and isinstance(group[name], kind), f"{group.name.rstrip('/')}/{name} is missing")
+    return group[name]
+
+
+def _array(group: h5py.Group, name: str, dtype: DTypeLike | None, shape: tuple[int | None, ...] | None) -> Array:
+    """A whole dataset. None stands for any type, any shape, or any length of one axis."""
+    dataset = _member(group, name, h5py.Dataset)
+    _require(not dataset.is_virtual and not dataset.external, f"{dataset.name} points into another file")
+    _require(dataset.shape and dataset.dtype.kind in "iufS", f"{dataset.name} is not an array of plain values")
+    if shape is not None:
+        fits = dataset.ndim == len(shape) and all(
+            wanted in (None, found) for wanted, found in zip(shape, dataset.shape, strict=True)
+        )
+        _require(fits, f"{dataset.name} has shape {dataset.shape}")
+    native = dataset.dtype.newbyteorder("=")
+    _require(dtype is None or native == dtype, f"{dataset.name} has type {dataset.dtype}")
+    require_memory(dataset.nbytes, f"loading {dataset.file.filename}", "use a machine with more")
+    return np.asarray(dataset[()], native)
+
+
+def _header(file: h5py.File) -> Header:
+    forest, coarse = _member(file, "forest"), _coarse(_member(file, "coarse"))
+    options = json.loads(_text(file.attrs["options"]))
+    _require(isinstance(options, dict), "the options are not a JSON object")
+    block = several("block", file.attrs["block"].tolist(), 3)
+    cells_per_level = _array(forest, "cells_per_level", np.int64, (None,))
+    _require(1 <= len(cells_per_level) <= MAX_LEVEL + 1, "the list of cells by level has an impossible length")
+    return Header(
+        path=Path(file.filename),
+        format_version=int(file.attrs["format_version"]),
+        coarse=coarse,
+        curve=_text(forest.attrs["curve"]),
+        balance=one_of("balance", _text(forest.attrs["balance"]), BALANCES),
+        block=tuple(whole_number("block", count, 1, MAX_BLOCK) for count in block),
+        options=options,
+        cells_per_level=cells_per_level.tolist(),
+        checksum=_text(forest.attrs["checksum"]),
+        fields=list(_member(file, "fields")),
+        has_explicit_cells="explicit" in file,
+    )
+
+
+def _coarse(group: h5py.Group) -> Brick:
+    one_of("kind of coarse mesh", _text(group.attrs["kind"]), ("brick",))
+    ids = _array(group, "tree_ids", np.int64, (None,))
+    counts, domain, wraps = (np.asarray(group.attrs[name]).tolist() for name in ("trees", "domain", "periodic"))
+    _require(np.prod(counts, dtype=float) == len(ids), "the brick and the list of trees differ in size")
+    periodic = "".join(axis for axis, wrap in zip("xyz", wraps, strict=False) if wrap)
+    states = _array(group, "start_states", np.uint8, ids.shape)
+    return Brick(counts, domain, periodic, order=ids, start_states=states)
+
+
+def _leaves(group: h5py.Group, coarse: Brick) -> Leaves:
+    offsets = _array(group, "tree_offsets", np.int64, (coarse.tree_count + 1,))
+    levels = _array(group, "levels", np.int16, (None,))
+    keys = _array(group, "keys", np.uint64, (len(levels), None))
+    ascending = offsets[0] == 0 and offsets[-1] == len(levels) and (offsets[1:] >= offsets[:-1]).all()
+    _require(ascending, f"{group.name}/tree_offsets does not ascend from 0 to the {len(levels):,} cells")
+    deepest = int(levels.max(initial=0))
+    _require(levels.min(initial=0) >= 0 and deepest <= MAX_LEVEL, f"{group.name}/levels has impossible values")
+    widths = range(word_count(deepest, coarse.dimension), word_count(MAX_LEVEL, coarse.dimension) + 1)
+    _require(keys.shape[1] in widths, f"{group.name}/keys has the wrong width for level {deepest}")
+    return Leaves(offsets, keys, levels)
+
+
+def _surface(file: h5py.File) -> Surface | None:
+    if file.get("surface", getlink=True) is None:
+        return None
+    group = _member(file, "surface")
+    triangles = _array(group, "triangles", np.float64, (None, 3, 3))
+    ids = _array(group, "patch_ids", np.int32, (len(triangles),))
+    names, sources = (tuple(map(_text, _array(group, key, None, (None,)))) for key in ("patch_names", "source_names"))
+    counts = _array(group, "source_triangles", np.int64, (len(sources),)).tolist()
+    _require(len(triangles) and np.isfinite(triangles).all(), "the surface is empty or not finite")
+    _require(ids.min() >= 0 and ids.max() < len(names), "a triangle's patch has no name")
+    return Surface(triangles, ids, names, tuple(zip(sources, counts, strict=True)))

@@ -1,0 +1,215 @@
+"""Writing a mesh: the compact form always, and on request explicit cells with an XDMF file for viewers.
+
+Sizes are known and checked against the disk before any byte is written, and large arrays are streamed in spans.
+"""
+
+import json
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.arrays import Array
+from octmesh.base.errors import UsageError
+from octmesh.base.memory import require_memory
+from octmesh.base.version import VERSION
+from octmesh.base.wording import size_text
+from octmesh.coarse.brick import Brick
+from octmesh.coarse.mesh import CoarseMesh
+from octmesh.forest import vertices
+from octmesh.formats import xdmf
+from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, SUFFIXES, XDMF_SUFFIX, MeshData
+from octmesh.formats.publish import folder_lock, require_disk, require_writable, staged
+from octmesh.formats.slabs import Slab, SlabWriter, reserve
+from octmesh.parallel.threads import map_threads, spans
+from octmesh.surface.surface import Surface
+
+_MANY_CELLS = 5_000_000
+_METADATA_BYTES = 2**16
+_TRIANGLE_BYTES = 76
+_TYPICAL_VERTICES_PER_CELL = 1.7
+
+
+class _Explicit(NamedTuple):
+    vertices: vertices.Vertices
+    point_type: np.dtype[Any]
+    index_type: np.dtype[Any]
+
+
+def mesh_path(path: str | os.PathLike[str]) -> Path:
+    """The HDF5 file that a name stands for: the name of its XDMF file, or one without a suffix, will do."""
+    path = Path(path)
+    if path.name in ("", ".."):
+        raise UsageError(f"{path} is a folder; name the file too, as in {path / 'mesh.h5'}")
+    if path.suffix.lower() in (XDMF_SUFFIX, ".xdmf"):
+        return path.with_suffix(SUFFIXES[0])
+    return path if path.suffix.lower() in SUFFIXES else path.with_name(path.name + SUFFIXES[0])
+
+
+def estimated_size(cells: int, leaf_bytes: int, triangles: int, point_type: np.dtype[Any] | None) -> int:
+    """About how large the HDF5 file will be, before there are any vertices to count."""
+    points = math.ceil(_TYPICAL_VERTICES_PER_CELL * min(cells, 2**900))
+    explicit = 0 if point_type is None else _explicit_size(cells * 8, points, point_type)
+    return cells * leaf_bytes + triangles * _TRIANGLE_BYTES + explicit + _METADATA_BYTES
+
+
+def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) -> list[Path]:
+    """Write and publish the files, and list them."""
+    forest, fields = mesh.forest, _checked_fields(mesh)
+    sidecar = path.with_suffix(XDMF_SUFFIX)
+    for target in (path, sidecar) if with_xdmf else (path,):
+        require_writable(target)
+    by_leaf = {"forest/keys": forest.leaves.keys, "forest/levels": forest.leaves.levels}
+    by_leaf |= {f"fields/{name}": values for name, values in fields.items()}
+    compact = sum(values.nbytes for values in (*by_leaf.values(), forest.holes.keys, forest.holes.levels))
+    compact += len(mesh.surface or ()) * _TRIANGLE_BYTES + 32 * forest.coarse.tree_count + _METADATA_BYTES
+    require_disk(path, compact, "free some space, write elsewhere with -o, or lower --level")
+    explicit = _plan_explicit(mesh, path, compact) if with_xdmf else None
+
+    with staged(path) as new_file, staged(sidecar) as new_sidecar:
+        with h5py.File(new_file, "w", locking=False) as file:
+            _write_description(file, mesh, checksum)
+            slabs = {name: reserve(file, name, values.shape, values.dtype) for name, values in by_leaf.items()}
+            if explicit:
+                points = reserve(file, "explicit/points", (explicit.vertices.count, 3), explicit.point_type)
+                cells = reserve(file, "explicit/cells", (len(forest), 2**forest.dimension), explicit.index_type)
+
+        with SlabWriter(new_file) as writer:
+
+            def write_span(span: slice) -> None:
+                for name, values in by_leaf.items():
+                    writer.write(slabs[name], span.start, values[span])
+                if explicit:
+                    numbered = explicit.vertices
+                    writer.write(cells, span.start, numbered.cells(span, xdmf.CORNER_ORDER[: cells.shape[1]]))
+                    writer.write(points, numbered.first_of(span.start), numbered.points(span))
+
+            map_threads(write_span, spans(len(forest)), report=True)
+
+        if explicit:
+            shown: dict[str, Slab] = {"level": slabs["forest/levels"]}
+            shown |= {name: slabs[f"fields/{name}"] for name in fields}
+            xdmf.write(new_sidecar, path.name, points, cells, shown)
+        with folder_lock(path.parent):
+            if explicit or xdmf.describes(sidecar, path.name):
+                sidecar.unlink(missing_ok=True)
+            new_file.replace(path)
+            if explicit:
+                new_sidecar.replace(sidecar)
+    return [path, sidecar] if explicit else [path]
+
+
+def _explicit_size(corners: int, points: int, point_type: np.dtype[Any]) -> int:
+    return corners * _index_type(points).itemsize + 3 * points * point_type.itemsize
+
+
+def _index_type(points: int) -> np.dtype[Any]:
+    return np.dtype(np.int32 if points < 2**31 else np.int64)
+
+
+def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> _Explicit | None:
+    forest = mesh.forest
+    finest = len(forest.cells_per_level) - 1
+    point_type = xdmf.point_type(forest.coarse, finest)
+    if point_type is None:
+        progress.warn(
+            f"float64 cannot place the corners of level-{finest} cells in this domain, so only the compact mesh "
+            "is written; --no-xdmf asks for that"
+        )
+        return None
+    if not xdmf.readers_can_follow(path.name):
+        progress.warn(
+            f"XDMF readers cannot follow the name {path.name!r}; give -o a name in plain ASCII without a colon"
+        )
+    cure = f"--no-xdmf writes only the compact mesh, {size_text(compact)}"
+    corners = len(forest) * 2**forest.dimension
+    # There are at least as many vertices as cells, which is enough to refuse on before numbering them.
+    require_disk(path, compact + _explicit_size(corners, len(forest), point_type), cure)
+    require_memory(len(forest) * vertices.BYTES_PER_CELL, "numbering the vertices for XDMF", cure)
+    numbered = vertices.Vertices(forest)
+    size = compact + _explicit_size(corners, numbered.count, point_type)
+    require_disk(path, size, cure)
+    if forest.global_count > _MANY_CELLS:
+        progress.notice(f"writing {size_text(size)} with explicit cells for XDMF; {cure}")
+    return _Explicit(numbered, point_type, _index_type(numbered.count))
+
+
+def _checked_fields(mesh: MeshData) -> dict[str, Array]:
+    fields = {}
+    for name, given in mesh.fields.items():
+        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name == "level":
+            raise UsageError(f"cannot save a field named {name!r}; use letters, digits and _, and not 'level'")
+        values = np.asarray(given)
+        if values.dtype.kind == "b":
+            values = values.view(np.uint8)
+        plain = values.dtype.kind in "iu" or values.dtype.name in ("float32", "float64")
+        if not plain or values.ndim not in (1, 2) or len(values) != len(mesh.forest) or 0 in values.shape[1:]:
+            raise UsageError(
+                f"field {name!r} is {values.dtype} of shape {values.shape}; it needs integers, float32 or float64, "
+                f"with a value or a row for each of the {len(mesh.forest):,} cells"
+            )
+        fields[name] = values
+    return fields
+
+
+def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
+    """Everything but the arrays that have a row for each leaf or vertex."""
+    forest = mesh.forest
+    _set(file, format=FORMAT_NAME, format_version=FORMAT_VERSION, octmesh_version=VERSION)
+    _set(file, block=mesh.block, options=json.dumps(mesh.options))
+    _write_coarse(file.create_group("coarse"), forest.coarse)
+    group = file.create_group("forest")
+    _set(group, curve=forest.curve.name, balance=mesh.balance, checksum=checksum)
+    group["cells_per_level"] = np.array(forest.cells_per_level, np.int64)
+    group["tree_offsets"] = forest.leaves.tree_offsets
+    holes = file.create_group("holes")
+    holes["tree_offsets"], holes["keys"], holes["levels"] = (
+        forest.holes.tree_offsets,
+        forest.holes.keys,
+        forest.holes.levels,
+    )
+    file.create_group("fields", track_order=True)
+    if mesh.surface is not None:
+        _write_surface(file.create_group("surface"), mesh.surface)
+
+
+def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
+    assert isinstance(coarse, Brick)
+    periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
+    _set(
+        group,
+        kind="brick",
+        dimension=coarse.dimension,
+        domain=coarse.domain,
+        trees=coarse.counts,
+        periodic=periodic,
+    )
+    group["tree_ids"] = coarse.trees.ids
+    group["start_states"] = coarse.trees.start_states
+    group["tree_positions"] = coarse.positions.astype(np.int32)
+
+
+def _write_surface(group: h5py.Group, surface: Surface) -> None:
+    _set(group, bounds=surface.bounds)
+    group["triangles"] = surface.triangles
+    group["patch_ids"] = surface.patch_ids
+    names, counts = zip(*surface.sources, strict=True)
+    group["source_triangles"] = np.array(counts, np.int64)
+    for key, texts in (("patch_names", surface.patch_names), ("source_names", names)):
+        group[key] = _fixed_text(list(texts))
+
+
+def _set(target: h5py.HLObject, **attributes: object) -> None:
+    for name, value in attributes.items():
+        target.attrs[name] = _fixed_text([value]).reshape(()) if isinstance(value, str) else value
+
+
+def _fixed_text(texts: list[str]) -> Array:
+    """UTF-8 strings of fixed length, which C and Fortran read far more easily than variable-length ones."""
+    encoded = [text.encode() for text in texts]
+    return np.array(encoded, h5py.string_dtype("utf-8", max(1, *map(len, encoded))))

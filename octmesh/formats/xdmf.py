@@ -1,0 +1,65 @@
+"""The XDMF file: a few lines of XML that point viewers at explicit cells in the HDF5 file beside it."""
+
+import math
+import xml.etree.ElementTree as ET
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from octmesh.coarse.mesh import CoarseMesh
+from octmesh.formats.slabs import Slab
+
+# XDMF goes round each face, where Z-order zigzags.
+CORNER_ORDER = np.array([0, 1, 3, 2, 4, 5, 7, 6])
+_TOPOLOGIES = {2: "Quadrilateral", 3: "Hexahedron"}
+_NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+_BYTE_TYPES = {"i": "Char", "u": "UChar"}
+
+
+def point_type(coarse: CoarseMesh, finest_level: int) -> np.dtype[Any] | None:
+    """The narrowest type that puts every vertex within 1 % of the finest cell of its true place, if any."""
+    tolerance = math.ldexp(0.01 * coarse.shortest_edge, -finest_level) / math.sqrt(3)
+    largest = np.abs(coarse.bounds).max()
+    # Placing a point in float64 rounds a few times; narrowing it to float32 rounds once more.
+    error = 3 * np.spacing(largest)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if error + float(np.spacing(np.float32(largest))) / 2 <= tolerance:
+            return np.dtype(np.float32)
+    return np.dtype(np.float64) if error <= tolerance else None
+
+
+def readers_can_follow(hdf5_name: str) -> bool:
+    return hdf5_name.isascii() and hdf5_name.isprintable() and ":" not in hdf5_name and hdf5_name[0] != " "
+
+
+def write(path: Path, hdf5_name: str, points: Slab, cells: Slab, fields: Mapping[str, Slab]) -> None:
+    def data_item(parent: ET.Element, slab: Slab) -> None:
+        kinds = _BYTE_TYPES if slab.dtype.itemsize == 1 else _NUMBER_TYPES
+        layout = {
+            "Dimensions": " ".join(map(str, slab.shape)),
+            "NumberType": kinds[slab.dtype.kind],
+            "Precision": str(slab.dtype.itemsize),
+        }
+        ET.SubElement(parent, "DataItem", layout, Format="HDF").text = f"{hdf5_name}:{slab.name}"
+
+    root = ET.Element("Xdmf", Version="3.0")
+    grid = ET.SubElement(ET.SubElement(root, "Domain"), "Grid", Name="mesh", GridType="Uniform")
+    topology = _TOPOLOGIES[cells.shape[1].bit_length() - 1]
+    data_item(ET.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=str(cells.shape[0])), cells)
+    data_item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), points)
+    for name, slab in fields.items():
+        kind = "Scalar" if len(slab.shape) == 1 else "Vector" if slab.shape[1] == 3 else "Matrix"
+        data_item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Cell"), slab)
+    ET.indent(root)
+    path.write_bytes(ET.tostring(root, "utf-8", xml_declaration=True) + b"\n")
+
+
+def describes(path: Path, hdf5_name: str) -> bool:
+    """Whether the file at `path` is an XDMF file that reads from the given HDF5 file."""
+    try:
+        sources = [item.text or "" for item in ET.parse(path).iter("DataItem")]
+    except (OSError, ET.ParseError, ValueError, LookupError):
+        return False
+    return any(source.strip().rpartition(":")[0] == hdf5_name for source in sources)

@@ -1,0 +1,1 @@
+"""Where the surface meets the forest: which cells to split."""

@@ -1,0 +1,20 @@
+"""Morton keys of any length, as arrays of shape (cells, words). `layout` states the bit layout."""
+
+from octmesh.keys.family import ancestor, child_rank, children, is_ancestor, parent, siblings
+from octmesh.keys.geometry import centroid, edge_length, encode, vertices
+from octmesh.keys.neighbours import neighbour, on_boundary
+
+__all__ = [
+    "ancestor",
+    "centroid",
+    "child_rank",
+    "children",
+    "edge_length",
+    "encode",
+    "is_ancestor",
+    "neighbour",
+    "on_boundary",
+    "parent",
+    "siblings",
+    "vertices",
+]

@@ -1,0 +1,85 @@
+"""A shared pool that runs kernels on spans of an array. Results never depend on the thread count."""
+
+import contextvars
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TypeVar
+
+from octmesh.base import progress
+from octmesh.base.choices import whole_number
+from octmesh.base.limits import MAX_THREADS
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Spans of this many cells keep a kernel's buffers in cache, and Ctrl-C never waits long for one.
+SPAN_CELLS = 2**16
+
+_requested: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+
+def thread_count() -> int:
+    """The number asked for by `use_threads`, or else the cores that this process may run on."""
+    if requested := _requested.get():
+        return requested
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def use_threads(count: int | None) -> Iterator[None]:
+    """Run the enclosed work on `count` threads. None keeps the present setting."""
+    count = _requested.get() if count is None else whole_number("--threads", count, 1, MAX_THREADS)
+    token = _requested.set(count)
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+
+
+def spans(count: int, longest: int = SPAN_CELLS) -> list[slice]:
+    """Cut range(count) into the fewest equal spans no longer than `longest`."""
+    pieces = -(-count // longest)
+    bounds = [count * piece // pieces for piece in range(pieces)]
+    return [slice(start, stop) for start, stop in itertools.pairwise([*bounds, count])]
+
+
+def map_threads(work: Callable[[Item], Result], items: Iterable[Item], *, report: bool = False) -> list[Result]:
+    """`work` for each item, in order. With `report`, the share of items done is the stage's progress.
+
+    On an error or interrupt, nothing is still running when this returns.
+    """
+    items = list(items)
+    threads = thread_count() if len(items) > 1 else 1
+    futures = []
+    try:
+        if threads > 1:
+            for item in items:
+                futures.append(_pool(threads).submit(contextvars.copy_context().run, _alone, work, item))
+        results = []
+        for index, item in enumerate(items):
+            results.append(futures[index].result() if futures else work(item))
+            if report:
+                progress.advance(len(results) / len(items))
+        return results
+    except BaseException:
+        wait([future for future in futures if not future.cancel()])
+        raise
+
+
+def _alone(work: Callable[[Item], Result], item: Item) -> Result:
+    # A worker that waited for the pool could starve it.
+    _requested.set(1)
+    return work(item)
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "octmesh")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -1,0 +1,1 @@
+"""The shapes that trees have, as tables."""

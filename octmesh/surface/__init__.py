@@ -1,0 +1,1 @@
+"""Triangles and their patches. Nothing here knows of a forest."""

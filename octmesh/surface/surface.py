@@ -1,0 +1,65 @@
+"""A surface: finite float64 triangles, each in one named patch and from one source."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from octmesh.base.arrays import Floats, Int32s
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    triangles: Floats  # [triangle, corner, axis]
+    patch_ids: Int32s  # [triangle]: an index into `patch_names`
+    patch_names: tuple[str, ...]
+    # The file name and triangle count of each input, in the order of the triangles.
+    sources: tuple[tuple[str, int], ...]
+
+    def __len__(self) -> int:
+        return len(self.triangles)
+
+    def __repr__(self) -> str:
+        return f"<Surface of {len(self):,} triangles in {len(self.patch_names)} patches>"
+
+    @staticmethod
+    def from_solids(triangles: Floats, solids: Sequence[tuple[str, int]], source: str) -> "Surface":
+        """From the (name, triangle count) of each solid. Solids of one name form one patch."""
+        solids = [(name, count) for name, count in solids if count]
+        numbers: dict[str, int] = {}
+        ids = np.array([numbers.setdefault(name, len(numbers)) for name, _ in solids], np.int32)
+        patch_ids = np.repeat(ids, [count for _, count in solids])
+        return Surface(triangles, patch_ids, tuple(numbers), ((source, len(triangles)),))
+
+    @staticmethod
+    def join(parts: Sequence["Surface"]) -> "Surface":
+        """One surface of several. Patches of one name merge."""
+        if len(parts) == 1:
+            return parts[0]
+        numbers: dict[str, int] = {}
+        ids = [[numbers.setdefault(name, len(numbers)) for name in part.patch_names] for part in parts]
+        return Surface(
+            np.concatenate([part.triangles for part in parts]),
+            np.concatenate([np.array(new, np.int32)[part.patch_ids] for new, part in zip(ids, parts, strict=True)]),
+            tuple(numbers),
+            tuple(source for part in parts for source in part.sources),
+        )
+
+    @functools.cached_property
+    def bounds(self) -> Floats:
+        """[[lowest x, y, z], [highest x, y, z]]."""
+        # One axis at a time: numpy reduces a long column much faster than many short rows.
+        axes = [self.triangles[:, :, axis].ravel() for axis in range(3)]
+        return np.array([[values.min() for values in axes], [values.max() for values in axes]])
+
+    @property
+    def patches(self) -> dict[str, int]:
+        """The number of triangles in each patch."""
+        counts = np.bincount(self.patch_ids, minlength=len(self.patch_names))
+        return dict(zip(self.patch_names, counts.tolist(), strict=True))
+
+    def centroids(self) -> Floats:
+        """((a + b) + c) / 3, in that order, which the mesh's exactness depends on."""
+        with np.errstate(over="ignore"):
+            return (self.triangles[:, 0] + self.triangles[:, 1] + self.triangles[:, 2]) / 3

@@ -1,0 +1,94 @@
+"""The only place that prints. Results go to standard output; progress, warnings and errors to standard error.
+
+Users' text is shown as text: control characters in a name or a path are escaped, never obeyed.
+"""
+
+import json
+import sys
+import threading
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from octmesh.base.progress import Listener
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+# A stage that ends sooner shows nothing, and does not pay for importing the progress bar.
+_PATIENCE_SECONDS = 0.4
+
+
+def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    for line in lines:
+        shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+        click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=err)
+
+
+def print_json(report: dict[str, Any]) -> None:
+    click.echo(json.dumps(report))
+
+
+def print_error(message: str) -> None:
+    print_lines([f"error: {message}"], err=True)
+
+
+class Terminal(Listener):
+    """Shows events. `quiet` keeps only the warnings, and a progress bar needs a terminal."""
+
+    def __init__(self, *, quiet: bool) -> None:
+        self._quiet = quiet
+        self._lock = threading.Lock()
+        self._timer: threading.Timer | None = None
+        self._bar: Progress | None = None
+        self._fraction: float | None = None
+
+    def started(self, stage: str) -> None:
+        if not self._quiet and sys.stderr.isatty():
+            self._fraction = None
+            self._timer = threading.Timer(_PATIENCE_SECONDS, self._show_bar, [stage])
+            self._timer.daemon = True
+            self._timer.start()
+
+    def advanced(self, fraction: float) -> None:
+        with self._lock:
+            self._fraction = fraction
+            if self._bar:
+                self._bar.update(self._bar.task_ids[0], total=1, completed=fraction)
+
+    def finished(self, stage: str) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer.join()
+        with self._lock:
+            if self._bar:
+                self._bar.stop()
+            self._timer = self._bar = None
+
+    def notice(self, text: str) -> None:
+        if not self._quiet:
+            self._say(f"note: {text}")
+
+    def warning(self, text: str) -> None:
+        self._say(f"warning: {text}")
+
+    def _say(self, line: str) -> None:
+        with self._lock:
+            if self._bar:
+                self._bar.stop()
+            print_lines([line], err=True)
+            if self._bar:
+                self._bar.start()
+
+    def _show_bar(self, stage: str) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+        columns = ("{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+        bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stderr=False)
+        with self._lock:
+            bar.add_task(stage, total=None if self._fraction is None else 1, completed=self._fraction or 0)  # type: ignore[arg-type]
+            bar.start()
+            self._bar = bar

@@ -1,0 +1,238 @@
+"""The dynamic trees of Hasbestan and Senocak: leaves alone, in a hash map or a sorted map.
+
+Each leaf maps to a user's value. No connectivity is stored: neighbours come from bit arithmetic and a look-up.
+After every public call the leaves tile the brick and are 2:1 balanced across the tree's `balance`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from sortedcontainers import SortedDict
+
+from octmesh.base import progress
+from octmesh.base.choices import ADJACENCIES, BALANCES, one_of, several, whole_number
+from octmesh.base.errors import UsageError
+from octmesh.base.limits import MAX_LEVEL
+from octmesh.coarse.brick import Brick
+from octmesh.coarse.mesh import CoarseMesh
+from octmesh.keys.cells import Leaves
+from octmesh.keys.geometry import encode
+from octmesh.keys.layout import LEVELS_PER_WORD
+from octmesh.shapes.cube import cube_tables, direction_number, directions
+from octmesh.trees.codes import STAY, Codes, child_rank, children, parent
+from octmesh.trees.request import Request
+
+_STEP_PARENT: list[list[int]] = cube_tables(3).step_parent.tolist()
+# The children of a neighbour that touch the cell from which one stepped to it.
+_FACING = [[child for child in range(8) if _STEP_PARENT[child][26 - way] == 26 - way] for way in range(27)]
+
+
+class Cell(NamedTuple):
+    """`key` has one octal digit for each level, the coarsest first: 0o105 is child 5 of child 0 of child 1."""
+
+    tree: int
+    key: int
+    level: int
+
+
+class DynamicTree(Mapping[Cell, Any]):
+    """A mapping from the leaves of a brick to values. It starts as the roots, each with `value`."""
+
+    _container: ClassVar[Callable[[Iterable[tuple[int, Any]]], dict[int, Any]]]
+    _keeps_order: ClassVar[bool]
+
+    def __init__(self, brick: CoarseMesh | None = None, *, balance: str = "face", value: Any = None) -> None:
+        self.balance = one_of("balance", balance, BALANCES)
+        self._codes = Codes(brick or Brick(), 0)
+        self._leaves = type(self)._container((root, value) for root in self._codes.roots())
+        ways = directions(balance, 3).tolist()
+        self._ways: list[int] = ways
+        # Only off-branch neighbours can be coarser, and they are neighbours of the parent.
+        self._off_branch = [sorted({steps[way] for way in ways} - {STAY}) for steps in _STEP_PARENT]
+
+    @classmethod
+    def build(cls, request: Request) -> Leaves:
+        """The backend: refine the tagged leaves level by level."""
+        tree = cls(request.coarse, balance=request.balance)
+        tree._deepen(request.depth)
+        for level, tags in enumerate(tree._codes.tags_by_level(request)):
+            tree._split(tree._balanced_list(tags), None)
+            progress.advance((level + 1) / (request.depth + 1))
+        return tree.leaves()
+
+    def __len__(self) -> int:
+        return len(self._leaves)
+
+    def __iter__(self) -> Iterator[Cell]:
+        return map(self._cell, self._leaves)
+
+    def __getitem__(self, leaf: Cell) -> Any:
+        return self._leaves[self._leaf_code(leaf)]
+
+    def __setitem__(self, leaf: Cell, value: Any) -> None:
+        self._leaves[self._leaf_code(leaf)] = value
+
+    def leaves(self) -> Leaves:
+        """The leaves as sorted arrays."""
+        return self._codes.to_leaves(self._leaves, in_order=self._keeps_order)
+
+    def find(self, cell: Cell) -> Cell | None:
+        """The leaf that is or holds `cell`, or None if the cell is split."""
+        tree, key, level = self._checked(cell)
+        excess = max(level - self._codes.depth, 0)
+        found = self._holder(self._codes.pack(tree, key >> 3 * excess, level - excess))
+        return None if found is None else self._cell(found)
+
+    def locate(self, point: Sequence[float]) -> Cell | None:
+        """The leaf that holds a point, or None if the point is outside the domain."""
+        _, trees, reference = self._codes.coarse.locate(np.array([several("a point", point, 3)], np.float64))
+        if len(trees) == 0:
+            return None
+        key, level = 0, 0
+        for word in encode(reference, self._codes.depth)[0].tolist():
+            key, level = key << 3 * int(LEVELS_PER_WORD[3]) | word, level + int(LEVELS_PER_WORD[3])
+        depth = self._codes.depth
+        return self.find(Cell(int(trees[0]), key >> 3 * (level - depth), depth))
+
+    def neighbours(self, leaf: Cell, across: str | Sequence[int] = "face") -> list[Cell]:
+        """The leaves, of any level, that share at least a "face", an "edge" or a "corner" with a leaf.
+
+        `across` may instead be one direction, such as (1, 0, 0). The result is in curve order.
+        """
+        if isinstance(across, str):
+            ways = directions(one_of("adjacency", across, ADJACENCIES), 3).tolist()
+        else:
+            steps = [whole_number("a step", step, -1, 1) for step in several("a direction", across, 3)]
+            ways = [int(direction_number(np.array(steps)))]
+        code, found = self._existing(leaf), set()
+        for way in ways:
+            if (beside := self._codes.neighbour(code, way)) is None:
+                continue
+            if (holder := self._holder(beside)) is not None:
+                found.add(holder)
+                continue
+            split = [beside]
+            while split:
+                family = children(split.pop())
+                for child in (family[rank] for rank in _FACING[way]):
+                    (found.add if child in self._leaves else split.append)(child)
+        return [self._cell(code) for code in sorted(found)]
+
+    def refine(self, leaves: Iterable[Cell], split: Callable[[Cell, Any], Sequence[Any]] | None = None) -> list[Cell]:
+        """Split the given leaves and those that balance then requires. Returns all that were split.
+
+        Children get their parent's value, or the eight values of `split(parent, value)`.
+        """
+        leaves = list(leaves)
+        deepest = max((self._codes.level(self._existing(leaf)) for leaf in leaves), default=-1)
+        if deepest >= self._codes.depth:
+            # Re-keying touches every leaf, so leave room for more levels.
+            self._deepen(min(whole_number("the new level", deepest + 1, 0, MAX_LEVEL) * 2, MAX_LEVEL))
+        queue = self._balanced_list(map(self._existing, leaves))
+        values = None
+        if split:  # All callbacks run first, so that one that fails leaves the tree as it was.
+            values = [several("split", split(self._cell(code), self._leaves[code]), 8) for code in queue]
+        self._split(queue, values)
+        return [self._cell(code) for code in queue]
+
+    def derefine(self, leaves: Iterable[Cell], merge: Callable[[Cell, list[Any]], Any] | None = None) -> list[Cell]:
+        """Replace the families of the given leaves by their parents. Returns the new leaves.
+
+        A family stays if one of its members is split, or if merging it would break the balance. A parent gets
+        its first child's value, or `merge(parent, values)`.
+        """
+        codes = [self._existing(leaf) for leaf in leaves]
+        parents = {parent(code) for code in codes if self._codes.level(code) > 0}
+        merged = []
+        # Finest first: a merge can only ever clear the way for a coarser one.
+        for code in sorted(parents, key=lambda code: (code & -code, code)):
+            family = children(code)
+            if all(child in self._leaves for child in family) and not self._touches_finer(family):
+                values = [self._leaves[child] for child in family]
+                self._leaves[code] = merge(self._cell(code), values) if merge else values[0]
+                for child in family:
+                    del self._leaves[child]
+                merged.append(code)
+        return [self._cell(code) for code in sorted(merged)]
+
+    def _balanced_list(self, tags: Iterable[int]) -> list[int]:
+        """Algorithm 2: extend the list of leaves to refine by their coarser neighbours, until none is new."""
+        queued = set(tags)
+        fresh = sorted(queued)
+        leaves, neighbour, off_branch = self._leaves, self._codes.neighbour, self._off_branch
+        root_marker = self._codes.marker(0)
+        while fresh:
+            appended = []
+            for code in fresh:
+                if code & -code == root_marker:
+                    continue
+                above = parent(code)
+                for way in off_branch[child_rank(code)]:
+                    coarser = neighbour(above, way)
+                    if coarser in leaves and coarser not in queued:
+                        queued.add(coarser)
+                        appended.append(coarser)
+            fresh = appended
+        return sorted(queued)
+
+    def _split(self, queue: list[int], values: Sequence[Sequence[Any]] | None) -> None:
+        leaves = self._leaves
+        for position, code in enumerate(queue):
+            value = leaves.pop(code)
+            if values is None:
+                for child in children(code):
+                    leaves[child] = value
+            else:
+                leaves.update(zip(children(code), values[position], strict=True))
+
+    def _touches_finer(self, family: Iterable[int]) -> bool:
+        besides = (self._codes.neighbour(child, way) for child in family for way in self._ways)
+        return any(beside is not None and self._holder(beside) is None for beside in besides)
+
+    def _holder(self, code: int) -> int | None:
+        for _ in range(self._codes.level(code)):
+            if code in self._leaves:
+                return code
+            code = parent(code)
+        return code if code in self._leaves else None
+
+    def _deepen(self, depth: int) -> None:
+        shift = 3 * (depth - self._codes.depth)
+        self._leaves = type(self)._container((code << shift, value) for code, value in self._leaves.items())
+        self._codes = Codes(self._codes.coarse, depth)
+
+    def _cell(self, code: int) -> Cell:
+        return Cell(*self._codes.unpack(code))
+
+    def _checked(self, cell: Cell) -> Cell:
+        tree, key, level = several("a cell", cell, 3)
+        level = whole_number("a cell's level", level, 0, MAX_LEVEL)
+        tree = whole_number("a cell's tree", tree, 0, self._codes.coarse.tree_count - 1)
+        return Cell(tree, whole_number(f"a key at level {level}", key, 0, 8**level - 1), level)
+
+    def _leaf_code(self, leaf: Cell) -> int:
+        try:
+            return self._existing(leaf)
+        except UsageError:
+            raise KeyError(leaf) from None
+
+    def _existing(self, leaf: Cell) -> int:
+        leaf = self._checked(leaf)
+        if leaf.level > self._codes.depth or (code := self._codes.pack(*leaf)) not in self._leaves:
+            raise UsageError(f"{leaf} is not a leaf; use find or locate to get one")
+        return code
+
+
+class HashTree(DynamicTree):
+    """The hashed linear octree: a dict. It iterates in no particular order."""
+
+    _container = dict
+    _keeps_order = False
+
+
+class SortedTree(DynamicTree):
+    """The binarized octree: a sorted map in place of the paper's red-black tree. It iterates in Z-order."""
+
+    _container = SortedDict
+    _keeps_order = True

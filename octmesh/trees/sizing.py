@@ -1,0 +1,52 @@
+"""Counting a mesh before any leaf exists, and refusing one that cannot fit.
+
+A complete forest has trees + (2^d − 1) × splits leaves, so the sweep's level sizes give the exact count.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from octmesh.base import progress
+from octmesh.base.arrays import Ints
+from octmesh.base.errors import TooLargeError
+from octmesh.base.memory import available_memory
+from octmesh.base.wording import count_text, size_text
+from octmesh.trees.request import Request
+from octmesh.trees.sweep import sweep
+
+# Once a mesh is known not to fit, about a second more goes into finding its exact size.
+_WORDS_WORTH_COUNTING = 10**8
+
+
+def cells_per_level(request: Request, bytes_per_cell: int = 0) -> list[int]:
+    """The number of leaves at each level from 0 on. Refuses if, at `bytes_per_cell`, they cannot fit."""
+    family = 2**request.coarse.dimension
+    splits = [request.coarse.tree_count * family**level for level in range(request.min_level)]
+    splits += reversed([len(split) for _, split in sweep_within_memory(request, bytes_per_cell)])
+    present = [request.coarse.tree_count, *(family * count for count in splits)]
+    return [cells - split for cells, split in itertools.zip_longest(present, splits, fillvalue=0)]
+
+
+def sweep_within_memory(request: Request, bytes_per_cell: int) -> Iterator[tuple[int, Ints]]:
+    """The sweep, ending in TooLargeError if the leaves need more memory than is available."""
+    family, available = 2**request.coarse.dimension, available_memory()
+    cells = request.coarse.tree_count * family**request.min_level
+    words_past_limit, exact = 0, True
+    for level, split in sweep(request):
+        cells += (family - 1) * len(split)
+        progress.advance(1 - level / request.depth)
+        if cells * bytes_per_cell <= available:
+            yield level, split
+        elif (words_past_limit := words_past_limit + split.size) > _WORDS_WORTH_COUNTING:
+            exact = False
+            break
+    if cells * bytes_per_cell > available:
+        bound = "" if exact else "more than "
+        uniform = request.coarse.tree_count * family**request.min_level
+        cure = "lower --min-level" if 2 * uniform > cells else "lower --level"
+        if bytes_per_cell > request.leaf_bytes:
+            cure += f", or use --backend linear, which takes {request.leaf_bytes} bytes a cell"
+        raise TooLargeError(
+            f"the mesh has {bound}{count_text(cells)} cells and needs {bound}"
+            f"{size_text(cells * bytes_per_cell)} of memory, but {size_text(available)} is available; {cure}"
+        )
