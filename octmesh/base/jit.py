@@ -27,6 +27,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # Wraps an index that cannot be negative, which spares a hot loop the test for counting from the end.
 unsigned = cast(Callable[[int], int], np.uint64)
+# Widens a narrow integer, or reads an unsigned word as signed. numba's own `int` does neither.
+signed = cast(Callable[[int], int], np.int64)
 
 
 def kernel(function: Function) -> Function:

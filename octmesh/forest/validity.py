@@ -3,6 +3,8 @@
 They trust array shapes, tree offsets and the range of the levels, which a loader verifies, and nothing else.
 """
 
+from typing import Any
+
 import numpy as np
 
 from octmesh.base.arrays import Ints, Levels
@@ -13,6 +15,7 @@ from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.family import child_rank
 from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, prefix_masks
 from octmesh.parallel.threads import map_threads, spans
+from octmesh.trees import tiles
 from octmesh.trees.request import Request
 from octmesh.trees.sweep import sweep
 
@@ -45,13 +48,13 @@ def balance_fault(forest: Forest, balance: str) -> str | None:
     """Whether balancing a well-tiled forest would split a leaf. Holes count as the cells that they were."""
     request = Request(forest.coarse, split_parents(forest), 0, balance)
     family = 2**forest.dimension
-    balanced_count = forest.coarse.tree_count + sum((family - 1) * len(split) for _, split in sweep(request))
+    balanced_count = forest.coarse.tree_count + (family - 1) * sum(tiles.cell_count(s) for _, s in sweep(request))
     if balanced_count == len(forest.leaves) + len(forest.holes):
         return None
     leaves = forest.leaves[:]
     positions = leaves.to_rows()
     for level, split in sweep(request) if len(leaves) else ():
-        wanted = forest.along_curve(Cells.from_rows(split, level)).to_rows(leaves.keys.shape[1])
+        wanted = forest.along_curve(tiles.to_cells(split, level, forest.dimension)).to_rows(leaves.keys.shape[1])
         found = np.minimum(rows.count_below(positions, wanted), len(leaves) - 1)
         too_coarse = found[(positions[found] == wanted).all(axis=1) & (leaves.levels[found] == level)]
         if len(too_coarse):
@@ -67,18 +70,19 @@ def split_parents(forest: Forest) -> Cells:
         firsts = cells[(child_rank(cells.keys, cells.levels, dimension=forest.dimension) == 0) & (cells.levels > 0)]
         return forest.in_morton(Cells(firsts.trees, firsts.keys, firsts.levels - 1))
 
-    tiles = [(cells, span) for cells in (forest.leaves, forest.holes) for span in spans(len(cells))]
-    return Cells.concatenate([Cells.empty(), *map_threads(lambda tile: parents(tile[0][tile[1]]), tiles)])
+    pieces = [(cells, span) for cells in (forest.leaves, forest.holes) for span in spans(len(cells))]
+    return Cells.concatenate([Cells.empty(), *map_threads(lambda piece: parents(piece[0][piece[1]]), pieces)])
 
 
 def _first_faults(forest: Forest, leaves: Leaves, holes: Leaves) -> Ints:
     depth = int(max(leaves.levels.max(initial=0), holes.levels.max(initial=0)))
     masks = prefix_masks(depth, leaves.keys.shape[1], forest.dimension).view(np.int64)
     first = np.full((len(TILING_CHECKS), 3), -1)
-    arrays = [
+    arrays: list[Any] = [
         part for cells in (leaves, holes) for part in (cells.tree_offsets, cells.keys.view(np.int64), cells.levels)
     ]
-    _scan(*arrays, masks, forest.dimension, first)
+    arrays += [masks, forest.dimension, first]
+    _scan(*arrays)
     return first
 
 
@@ -108,16 +112,16 @@ def _scan(
         covered = False  # Whether `expected`, where the next cell must start, has passed the tree's end.
         while leaf < leaf_offsets[tree + 1] or hole < hole_offsets[tree + 1]:
             is_leaf = hole == hole_offsets[tree + 1] or (
-                leaf < leaf_offsets[tree + 1] and rows.compare(leaf_keys, leaf, hole_keys, hole) < 0
+                leaf < leaf_offsets[tree + 1] and rows.compare(leaf_keys, leaf, hole_keys, hole, words) < 0
             )
             level = leaf_levels[leaf] if is_leaf else hole_levels[hole]
             stray_bits = 0
             for word in range(words):
                 key[0, word] = leaf_keys[leaf, word] if is_leaf else hole_keys[hole, word]
                 stray_bits |= key[0, word] & ~masks[level, word]
-            offset = -1 if covered else rows.compare(key, 0, expected, 0)
+            offset = -1 if covered else rows.compare(key, 0, expected, 0, words)
             if stray_bits or offset:
-                backwards = rows.compare(key, 0, previous, 0) < 0
+                backwards = rows.compare(key, 0, previous, 0, words) < 0
                 fault = _BAD_KEY if stray_bits else _UNSORTED if backwards else _OVERLAP if offset < 0 else _GAP
                 if first[fault, 0] < 0:
                     first[fault, 0] = tree
@@ -134,7 +138,7 @@ def _scan(
                 carry = total >> word_top & 1
                 key[0, word] = total & ~(-1 << word_top)
             covered = covered or carry == 1
-            if rows.compare(key, 0, expected, 0) > 0:
+            if rows.compare(key, 0, expected, 0, words) > 0:
                 rows.copy_row(key, 0, expected, 0, words)
         if not covered and first[_GAP, 0] < 0:
             first[_GAP, 0] = tree

@@ -13,7 +13,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Int32s, Ints, Keys, Levels
 from octmesh.base.bits import count_ones, trailing_zeros
-from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.coarse.mesh import Links
 from octmesh.forest.forest import Forest
 from octmesh.forest.hierarchy import (
@@ -224,7 +224,7 @@ def _visit(
 
         for turn in range(-above, min(bounds[1, 1], hierarchy.split_offsets[tree + 1]) - start):
             cell = lineage[above + turn] if turn < 0 else start + turn
-            level, own = np.int64(hierarchy.levels[cell]), values[hierarchy.levels[cell]]
+            level, own = signed(hierarchy.levels[cell]), values[hierarchy.levels[cell]]
             if level:
                 place = path[level] = hierarchy.places[cell]
                 find_neighbours(children, cube, near, level, place)
@@ -239,13 +239,13 @@ def _visit(
             for point in range(directions):
                 best[point] = _NONE
             for way in sharing.ways:
-                other = np.int64(near[level, unsigned(way)])
+                other = signed(near[level, unsigned(way)])
                 if 0 <= other <= cell:
                     _offer(children, cube, sharing, other, way, 0, best, own)
                 elif other == OUTSIDE:
                     side = tree * directions + trace_exit(cube, path, level, way, wrapped)
                     for link in range(links.offsets[side], links.offsets[side + 1]):
-                        symmetry = np.int64(links.symmetries[link])
+                        symmetry = signed(links.symmetries[link])
                         other = descend(children, cube, hierarchy.roots[links.trees[link]], wrapped, level, symmetry)
                         if 0 <= other <= cell and not links.periodic[link]:
                             _offer(children, cube, sharing, other, way, symmetry, best, own)

@@ -64,7 +64,7 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     sidecar = path.with_suffix(XDMF_SUFFIX)
     for target in (path, sidecar) if with_xdmf else (path,):
         require_writable(target)
-    by_leaf = {"forest/keys": forest.leaves.keys, "forest/levels": forest.leaves.levels}
+    by_leaf: dict[str, Array] = {"forest/keys": forest.leaves.keys, "forest/levels": forest.leaves.levels}
     by_leaf |= {f"fields/{name}": values for name, values in fields.items()}
     compact = sum(values.nbytes for values in (*by_leaf.values(), forest.holes.keys, forest.holes.levels))
     compact += len(mesh.surface or ()) * _TRIANGLE_BYTES + 32 * forest.coarse.tree_count + _METADATA_BYTES

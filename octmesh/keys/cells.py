@@ -22,7 +22,7 @@ class Cells:
         return len(self.levels)
 
     def __getitem__(self, which: slice | Array) -> "Cells":
-        parts = (self.trees, self.keys, self.levels)
+        parts: tuple[Array, ...] = (self.trees, self.keys, self.levels)
         return Cells(*(np.ascontiguousarray(part[which]) for part in parts))
 
     @staticmethod
@@ -37,11 +37,6 @@ class Cells:
             np.concatenate([resize(batch.keys, words) for batch in batches]),
             np.concatenate([batch.levels for batch in batches]),
         )
-
-    @staticmethod
-    def from_rows(positions: Ints, level: int) -> "Cells":
-        keys = np.ascontiguousarray(positions[:, 1:]).view(np.uint64)
-        return Cells(positions[:, 0].astype(np.int32), keys, np.full(len(positions), level, np.int16))
 
     def to_rows(self, words: int | None = None) -> Ints:
         """(tree, key words) for each cell: where it starts along the forest's curve."""
@@ -67,7 +62,7 @@ class Leaves:
         return len(self.levels)
 
     def __getitem__(self, which: slice | Array) -> Cells:
-        keys, levels = (np.ascontiguousarray(part[which]) for part in (self.keys, self.levels))
+        keys, levels = np.ascontiguousarray(self.keys[which]), np.ascontiguousarray(self.levels[which])
         return Cells(self._trees(which), keys, levels)
 
     def __eq__(self, other: object) -> bool:

@@ -31,7 +31,7 @@ _WORD_STEP = 1 / _WORD_SCALE
 def encode(points: ArrayLike, level: int) -> Keys:
     """The keys of the cells at `level` that hold the points. A point between cells goes to the upper one."""
     level = whole_number("level", level, 0, MAX_LEVEL)
-    points = np.require(points, np.float64, "CW")
+    points = np.require(points, np.float64, ("C", "W"))
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise UsageError(f"points must have shape (count, dimension), up to 3D, not {points.shape}")
     if points.size and not 0 <= points.min() <= points.max() <= 1:
@@ -62,7 +62,7 @@ def vertices(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> Float
 
 def points_in_cells(keys: Keys, levels: Levels, local: ArrayLike) -> Floats:
     """The points with the given coordinates in each cell's own unit cube, shape (cells, points, dimension)."""
-    local = np.require(local, np.float64, "CW")
+    local = np.require(local, np.float64, ("C", "W"))
     points = np.empty((len(keys), *local.shape))
     _decode(keys, levels, local, points)
     return points

@@ -71,7 +71,7 @@ def checked(keys: ArrayLike, levels: ArrayLike, dimension: int) -> tuple[Keys, L
         raise UsageError(f"keys must be integers of shape (cells, words), not {keys.dtype} {keys.shape}")
     levels = checked_levels(levels, len(keys))
     words = max(keys.shape[1], word_count(int(levels.max(initial=0)), dimension))
-    return resize(np.require(keys, np.uint64, "CW"), words), levels
+    return resize(np.require(keys, np.uint64, ("C", "W")), words), levels
 
 
 def checked_levels(levels: ArrayLike, count: int) -> Levels:
@@ -81,7 +81,7 @@ def checked_levels(levels: ArrayLike, count: int) -> Levels:
         raise UsageError(f"give one level, or one for each of the {count} cells, not shape {levels.shape}")
     if levels.size and (levels.dtype.kind not in "iu" or levels.min() < 0 or levels.max() > MAX_LEVEL):
         raise UsageError(f"levels must be whole numbers from 0 to {MAX_LEVEL}")
-    return np.require(levels, np.int16, "CW") if levels.ndim else np.full(count, levels, np.int16)
+    return np.require(levels, np.int16, ("C", "W")) if levels.ndim else np.full(count, levels, np.int16)
 
 
 @helper

@@ -4,6 +4,7 @@ Each leaf maps to a user's value. No connectivity is stored: neighbours come fro
 After every public call the leaves tile the brick and are 2:1 balanced across the tree's `balance`.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,7 +21,7 @@ from octmesh.keys.cells import Leaves
 from octmesh.keys.geometry import encode
 from octmesh.keys.layout import LEVELS_PER_WORD
 from octmesh.shapes.cube import cube_tables, direction_number, directions
-from octmesh.trees.codes import STAY, Codes, child_rank, children, parent
+from octmesh.trees.codes import Codes, children, in_curve_order, parent
 from octmesh.trees.request import Request
 
 _STEP_PARENT: list[list[int]] = cube_tables(3).step_parent.tolist()
@@ -44,12 +45,11 @@ class DynamicTree(Mapping[Cell, Any]):
 
     def __init__(self, brick: CoarseMesh | None = None, *, balance: str = "face", value: Any = None) -> None:
         self.balance = one_of("balance", balance, BALANCES)
-        self._codes = Codes(brick or Brick(), 0)
+        self._codes = Codes(brick or Brick())
+        self._ways: list[int] = directions(balance, 3).tolist()
         self._leaves = type(self)._container((root, value) for root in self._codes.roots())
-        ways = directions(balance, 3).tolist()
-        self._ways: list[int] = ways
-        # Only off-branch neighbours can be coarser, and they are neighbours of the parent.
-        self._off_branch = [sorted({steps[way] for way in ways} - {STAY}) for steps in _STEP_PARENT]
+        self._code_mask = -1
+        self._deepen(0)
 
     @classmethod
     def build(cls, request: Request) -> Leaves:
@@ -57,7 +57,7 @@ class DynamicTree(Mapping[Cell, Any]):
         tree = cls(request.coarse, balance=request.balance)
         tree._deepen(request.depth)
         for level, tags in enumerate(tree._codes.tags_by_level(request)):
-            tree._split(tree._balanced_list(tags), None)
+            tree._split(tree._balanced_lists({level: tags}), None)
             progress.advance((level + 1) / (request.depth + 1))
         return tree.leaves()
 
@@ -65,22 +65,22 @@ class DynamicTree(Mapping[Cell, Any]):
         return len(self._leaves)
 
     def __iter__(self) -> Iterator[Cell]:
-        return map(self._cell, self._leaves)
+        return map(self._cell, self._leaf_codes())
 
     def __getitem__(self, leaf: Cell) -> Any:
-        return self._leaves[self._leaf_code(leaf)]
+        return self._leaves[self._leaf_key(leaf)]
 
     def __setitem__(self, leaf: Cell, value: Any) -> None:
-        self._leaves[self._leaf_code(leaf)] = value
+        self._leaves[self._leaf_key(leaf)] = value
 
     def leaves(self) -> Leaves:
         """The leaves as sorted arrays."""
-        return self._codes.to_leaves(self._leaves, in_order=self._keeps_order)
+        return self._codes.to_leaves(self._leaf_codes(), len(self), self._depth, in_order=self._keeps_order)
 
     def find(self, cell: Cell) -> Cell | None:
         """The leaf that is or holds `cell`, or None if the cell is split."""
         tree, key, level = self._checked(cell)
-        excess = max(level - self._codes.depth, 0)
+        excess = max(level - self._depth, 0)
         found = self._holder(self._codes.pack(tree, key >> 3 * excess, level - excess))
         return None if found is None else self._cell(found)
 
@@ -90,9 +90,9 @@ class DynamicTree(Mapping[Cell, Any]):
         if len(trees) == 0:
             return None
         key, level = 0, 0
-        for word in encode(reference, self._codes.depth)[0].tolist():
+        for word in encode(reference, self._depth)[0].tolist():
             key, level = key << 3 * int(LEVELS_PER_WORD[3]) | word, level + int(LEVELS_PER_WORD[3])
-        depth = self._codes.depth
+        depth = self._depth
         return self.find(Cell(int(trees[0]), key >> 3 * (level - depth), depth))
 
     def neighbours(self, leaf: Cell, across: str | Sequence[int] = "face") -> list[Cell]:
@@ -116,8 +116,8 @@ class DynamicTree(Mapping[Cell, Any]):
             while split:
                 family = children(split.pop())
                 for child in (family[rank] for rank in _FACING[way]):
-                    (found.add if child in self._leaves else split.append)(child)
-        return [self._cell(code) for code in sorted(found)]
+                    (found.add if self._is_leaf(child) else split.append)(child)
+        return [self._cell(code) for code in in_curve_order(found)]
 
     def refine(self, leaves: Iterable[Cell], split: Callable[[Cell, Any], Sequence[Any]] | None = None) -> list[Cell]:
         """Split the given leaves and those that balance then requires. Returns all that were split.
@@ -126,15 +126,15 @@ class DynamicTree(Mapping[Cell, Any]):
         """
         leaves = list(leaves)
         deepest = max((self._codes.level(self._existing(leaf)) for leaf in leaves), default=-1)
-        if deepest >= self._codes.depth:
-            # Re-keying touches every leaf, so leave room for more levels.
+        if deepest >= self._depth:
+            # Re-keying a sorted map touches every leaf, so leave room for more levels.
             self._deepen(min(whole_number("the new level", deepest + 1, 0, MAX_LEVEL) * 2, MAX_LEVEL))
-        queue = self._balanced_list(map(self._existing, leaves))
-        values = None
+        queues = self._balanced_lists(self._codes.by_level(map(self._existing, leaves)))
+        queued, values = list(itertools.chain.from_iterable(queues)), None
         if split:  # All callbacks run first, so that one that fails leaves the tree as it was.
-            values = [several("split", split(self._cell(code), self._leaves[code]), 8) for code in queue]
-        self._split(queue, values)
-        return [self._cell(code) for code in queue]
+            values = [several("split", split(self._cell(code), self._leaves[self._key(code)]), 8) for code in queued]
+        self._split(queues, values)
+        return [self._cell(code) for code in in_curve_order(queued)]
 
     def derefine(self, leaves: Iterable[Cell], merge: Callable[[Cell, list[Any]], Any] | None = None) -> list[Cell]:
         """Replace the families of the given leaves by their parents. Returns the new leaves.
@@ -146,61 +146,75 @@ class DynamicTree(Mapping[Cell, Any]):
         parents = {parent(code) for code in codes if self._codes.level(code) > 0}
         merged = []
         # Finest first: a merge can only ever clear the way for a coarser one.
-        for code in sorted(parents, key=lambda code: (code & -code, code)):
+        for code in sorted(parents, reverse=True):
             family = children(code)
-            if all(child in self._leaves for child in family) and not self._touches_finer(family):
-                values = [self._leaves[child] for child in family]
-                self._leaves[code] = merge(self._cell(code), values) if merge else values[0]
+            if all(map(self._is_leaf, family)) and not self._touches_finer(family):
+                values = [self._leaves[self._key(child)] for child in family]
+                self._leaves[self._key(code)] = merge(self._cell(code), values) if merge else values[0]
                 for child in family:
-                    del self._leaves[child]
+                    del self._leaves[self._key(child)]
                 merged.append(code)
-        return [self._cell(code) for code in sorted(merged)]
+        return [self._cell(code) for code in in_curve_order(merged)]
 
-    def _balanced_list(self, tags: Iterable[int]) -> list[int]:
-        """Algorithm 2: extend the list of leaves to refine by their coarser neighbours, until none is new."""
-        queued = set(tags)
-        fresh = sorted(queued)
-        leaves, neighbour, off_branch = self._leaves, self._codes.neighbour, self._off_branch
-        root_marker = self._codes.marker(0)
-        while fresh:
-            appended = []
-            for code in fresh:
-                if code & -code == root_marker:
-                    continue
-                above = parent(code)
-                for way in off_branch[child_rank(code)]:
-                    coarser = neighbour(above, way)
-                    if coarser in leaves and coarser not in queued:
-                        queued.add(coarser)
-                        appended.append(coarser)
-            fresh = appended
-        return sorted(queued)
+    def _balanced_lists(self, tags: dict[int, set[int]]) -> list[list[int]]:
+        """Algorithm 2: extend the leaves to refine by their coarser neighbours, until none is new. A list a level.
 
-    def _split(self, queue: list[int], values: Sequence[Sequence[Any]] | None) -> None:
-        leaves = self._leaves
-        for position, code in enumerate(queue):
-            value = leaves.pop(code)
-            if values is None:
-                for child in children(code):
-                    leaves[child] = value
-            else:
-                leaves.update(zip(children(code), values[position], strict=True))
+        Those neighbours are always one level up, so one pass from the finest level finds them all.
+        """
+        coarser: set[int] = set()
+        queues, leaves = [], self._leaves
+        for level in range(max(tags, default=-1), -1, -1):
+            queue, coarser = sorted(tags.get(level, set()) | coarser), set()
+            if queue and level and self.balance != "none":
+                stride = self._strides[self._codes.length(level - 1)]
+                beside = self._codes.off_branch(queue, level, self.balance)
+                coarser = {code for code in beside if code * stride in leaves}
+            queues += [queue] if queue else []
+        return queues
+
+    def _split(self, queues: list[list[int]], values: Iterable[Iterable[Any]] | None) -> None:
+        """Replace leaves by their children. One update for them all lets a sorted map merge them in bulk."""
+        old_values: list[Any] = []
+        families = []
+        for queue in queues:
+            stride, step = self._strides[queue[0].bit_length()], self._strides[queue[0].bit_length() + 3]
+            old_values += map(self._leaves.pop, map(stride.__mul__, queue))
+            firsts = list(map((8 * step).__mul__, queue))
+            families.append(map(range, firsts, map((8 * step).__add__, firsts), itertools.repeat(step)))
+        flat = itertools.chain.from_iterable
+        values = values or map(itertools.repeat, old_values, itertools.repeat(8))
+        self._leaves.update(zip(flat(flat(families)), flat(values), strict=True))
 
     def _touches_finer(self, family: Iterable[int]) -> bool:
         besides = (self._codes.neighbour(child, way) for child in family for way in self._ways)
         return any(beside is not None and self._holder(beside) is None for beside in besides)
 
     def _holder(self, code: int) -> int | None:
-        for _ in range(self._codes.level(code)):
-            if code in self._leaves:
-                return code
-            code = parent(code)
-        return code if code in self._leaves else None
+        lineage = (code >> 3 * generations for generations in range(self._codes.level(code) + 1))
+        return next(filter(self._is_leaf, lineage), None)
+
+    def _is_leaf(self, code: int) -> bool:
+        return code.bit_length() in self._strides and self._key(code) in self._leaves
+
+    def _key(self, code: int) -> int:
+        return code * self._strides[code.bit_length()]
+
+    def _leaf_codes(self) -> Iterator[int]:
+        return map(self._code_mask.__and__, self._leaves) if self._keeps_order else iter(self._leaves)
 
     def _deepen(self, depth: int) -> None:
-        shift = 3 * (depth - self._codes.depth)
-        self._leaves = type(self)._container((code << shift, value) for code, value in self._leaves.items())
-        self._codes = Codes(self._codes.coarse, depth)
+        """Make room for leaves down to `depth`.
+
+        A key in the container is a code times its level's stride. In a sorted one, that puts a left-aligned copy
+        above the code: the copy gives Z-order, and the code below it gives a well-spread hash.
+        """
+        longest = self._codes.length(depth)
+        lengths = map(self._codes.length, range(depth + 1))
+        self._strides = {length: 1 + (self._keeps_order << 2 * longest - length) for length in lengths}
+        self._depth = depth
+        if self._keeps_order:
+            rekeyed = zip(map(self._key, self._leaf_codes()), self._leaves.values(), strict=True)
+            self._leaves, self._code_mask = type(self)._container(rekeyed), 2**longest - 1
 
     def _cell(self, code: int) -> Cell:
         return Cell(*self._codes.unpack(code))
@@ -211,15 +225,15 @@ class DynamicTree(Mapping[Cell, Any]):
         tree = whole_number("a cell's tree", tree, 0, self._codes.coarse.tree_count - 1)
         return Cell(tree, whole_number(f"a key at level {level}", key, 0, 8**level - 1), level)
 
-    def _leaf_code(self, leaf: Cell) -> int:
+    def _leaf_key(self, leaf: Cell) -> int:
         try:
-            return self._existing(leaf)
+            return self._key(self._existing(leaf))
         except UsageError:
             raise KeyError(leaf) from None
 
     def _existing(self, leaf: Cell) -> int:
         leaf = self._checked(leaf)
-        if leaf.level > self._codes.depth or (code := self._codes.pack(*leaf)) not in self._leaves:
+        if not self._is_leaf(code := self._codes.pack(*leaf)):
             raise UsageError(f"{leaf} is not a leaf; use find or locate to get one")
         return code
 

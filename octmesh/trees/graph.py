@@ -95,7 +95,7 @@ class Graph:
 
 
 def build(request: Request) -> Leaves:
-    codes = Codes(request.coarse, request.depth)
+    codes = Codes(request.coarse)
     # The collector would rescan millions of linked cells, none of which is garbage, again and again.
     collecting = gc.isenabled()
     gc.disable()
@@ -105,7 +105,7 @@ def build(request: Request) -> Leaves:
         for level, tags in enumerate(codes.tags_by_level(request)):
             tagged = {
                 code: (tagged[parent(code)].children or [])[child_rank(code)] if level else graph.roots[code]
-                for code in tags
+                for code in sorted(tags)
             }
             graph.refine(list(tagged.values()))
             progress.advance((level + 1) / (request.depth + 1))
@@ -113,4 +113,4 @@ def build(request: Request) -> Leaves:
     finally:
         if collecting:
             gc.enable()
-    return codes.to_leaves(leaves, in_order=True)
+    return codes.to_leaves(leaves, len(leaves), request.depth, in_order=True)

@@ -11,18 +11,19 @@ from octmesh.base.arrays import Ints
 from octmesh.base.errors import TooLargeError
 from octmesh.base.memory import available_memory
 from octmesh.base.wording import count_text, size_text
+from octmesh.trees import tiles
 from octmesh.trees.request import Request
 from octmesh.trees.sweep import sweep
 
 # Once a mesh is known not to fit, about a second more goes into finding its exact size.
-_WORDS_WORTH_COUNTING = 10**8
+_WORDS_WORTH_COUNTING = 5 * 10**7
 
 
 def cells_per_level(request: Request, bytes_per_cell: int = 0) -> list[int]:
     """The number of leaves at each level from 0 on. Refuses if, at `bytes_per_cell`, they cannot fit."""
     family = 2**request.coarse.dimension
     splits = [request.coarse.tree_count * family**level for level in range(request.min_level)]
-    splits += reversed([len(split) for _, split in sweep_within_memory(request, bytes_per_cell)])
+    splits += reversed([tiles.cell_count(split) for _, split in sweep_within_memory(request, bytes_per_cell)])
     present = [request.coarse.tree_count, *(family * count for count in splits)]
     return [cells - split for cells, split in itertools.zip_longest(present, splits, fillvalue=0)]
 
@@ -33,7 +34,7 @@ def sweep_within_memory(request: Request, bytes_per_cell: int) -> Iterator[tuple
     cells = request.coarse.tree_count * family**request.min_level
     words_past_limit, exact = 0, True
     for level, split in sweep(request):
-        cells += (family - 1) * len(split)
+        cells += (family - 1) * tiles.cell_count(split)
         progress.advance(1 - level / request.depth)
         if cells * bytes_per_cell <= available:
             yield level, split

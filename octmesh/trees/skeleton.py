@@ -5,7 +5,7 @@ children, so the split children of cell i start at (split roots + the bits set b
 of any subtree without visiting it, and lets the walk start at any leaf.
 """
 
-import functools
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -17,12 +17,12 @@ from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.keys import rows
 from octmesh.keys.cells import Leaves
 from octmesh.keys.layout import DIGIT_SHIFT, digit_units, word_count
-from octmesh.keys.rows import NARROW
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.trees.sweep import parent_differs, rank_bit
+from octmesh.trees import tiles
+from octmesh.trees.tiles import NARROW, first_bit_above, holds_other, tile_level
 
 _BLOCK = 64
-_SPAN_LEAVES = 2**20
+_SPAN_LEAVES, _SPAN_TILES = 2**20, 2**16
 
 
 class Skeleton(NamedTuple):
@@ -38,21 +38,18 @@ def skeleton_from_sweep(
     levels: Iterable[tuple[int, Ints]], tree_count: int, min_level: int, dimension: int
 ) -> Skeleton:
     """Condense a sweep while it runs, so that only two levels of keys are ever held."""
-    masks, finer, depth = [], np.empty((0, 2), np.int64), min_level
-    for level, split in levels:
-        masks.append(_masks_of(split, finer, level, dimension))
+    uniform = ((level, tiles.full(tree_count, level, dimension)) for level in reversed(range(min_level)))
+    masks: list[Bytes] = []
+    finer, depth = tiles.empty(0, dimension), 0
+    for level, split in itertools.chain(levels, uniform):
+        masks[:0] = _masks_of(split, finer, level, dimension)
         finer, depth = split, max(depth, level + 1)
-    root_is_split = np.full(tree_count, min_level > 0)
-    if min_level == 0:
-        root_is_split[finer[:, 0]] = True
-    else:
-        masks.append(_masks_of_uniform_level(finer, tree_count, min_level - 1, dimension))
-        all_children = 2**2**dimension - 1
-        masks += [np.full(tree_count << dimension * n, all_children, np.uint8) for n in range(min_level - 1)][::-1]
+    root_is_split = np.zeros(tree_count, np.bool_)
+    root_is_split[finer[:, 0]] = True
 
     # The padding lets whole blocks be summed, and lets the count before the end be asked for.
     padding = np.zeros(_BLOCK - sum(map(len, masks)) % _BLOCK, np.uint8)
-    joined = np.concatenate([*reversed(masks), padding])
+    joined = np.concatenate([*masks, padding])
     before = offsets_from_counts(root_is_split)
     in_block = np.bitwise_count(joined.view(np.uint64)).reshape(-1, _BLOCK // 8).sum(axis=1, dtype=np.int64)
     first_children = before[-1] + offsets_from_counts(in_block)
@@ -74,50 +71,48 @@ def leaves_of(skeleton: Skeleton) -> Leaves:
     return Leaves(skeleton.tree_offsets, keys, levels)
 
 
-def _masks_of(split: Ints, finer: Ints, level: int, dimension: int) -> Bytes:
-    masks = np.zeros(len(split), np.uint8)
-    if len(finer):
-        # Cutting at parents keeps each family, and so each mask, with one thread.
-        pieces = spans(len(split), 2**18)
-        firsts = np.zeros((len(pieces), finer.shape[1]), np.int64)
-        firsts[:, : split.shape[1]] = split[[piece.start for piece in pieces]]
-        bounds = [*rows.count_below(finer, firsts), len(finer)]
-        tasks = [
-            functools.partial(_fill_masks, split[piece], finer[start:stop], level, dimension, masks[piece])
-            for piece, start, stop in zip(pieces, bounds, bounds[1:], strict=False)
-        ]
-        map_threads(lambda task: task(), tasks)
-    return masks
+def _masks_of(split: Ints, finer: Ints, level: int, dimension: int) -> list[Bytes]:
+    """The masks of one level's split cells, in pieces."""
+    pieces = spans(len(split), _SPAN_TILES)
+    firsts = np.zeros((len(pieces), finer.shape[1] - 1), np.int64)
+    shared = min(split.shape[1], finer.shape[1]) - 1
+    firsts[:, :shared] = split[[piece.start for piece in pieces], :shared]
+    bounds = [*rows.count_below(finer, firsts), len(finer)]
+    shifts = DIGIT_SHIFT[dimension, tile_level(level)], DIGIT_SHIFT[dimension, tile_level(level + 1)]
 
+    def masks_of_piece(index: int) -> Bytes:
+        own = split[pieces[index]]
+        masks = np.zeros(tiles.cell_count(own) + 1, np.uint8)
+        _fill_masks(own, finer[bounds[index] : bounds[index + 1]], *shifts, dimension, masks)
+        return masks[:-1]
 
-def _masks_of_uniform_level(finer: Ints, tree_count: int, level: int, dimension: int) -> Bytes:
-    """As `_masks_of` where every cell at `level` is split. Such a level is too shallow for a second word."""
-    unit = digit_units(level + 1, 1, dimension)[level + 1, 0]
-    numbers = (finer[:, 0] << dimension * (level + 1)) + finer[:, 1] // unit
-    masks = np.zeros(tree_count << dimension * level, np.uint8)
-    np.bitwise_or.at(masks, numbers >> dimension, (1 << numbers % 2**dimension).astype(np.uint8))
-    return masks
+    return map_threads(masks_of_piece, range(len(pieces)))
 
 
 @kernel
-def _fill_masks(split: Ints, finer: Ints, level: int, dimension: int, masks: Bytes) -> None:
+def _fill_masks(split: Ints, finer: Ints, shift: int, finer_shift: int, dimension: int, masks: Bytes) -> None:
     if split.shape[1] == NARROW:
-        _fill_masks_of_width(split, finer, level, dimension, masks, NARROW)
+        _fill_masks_of_width(split, finer, shift, finer_shift, dimension, masks, NARROW)
     else:
-        _fill_masks_of_width(split, finer, level, dimension, masks, split.shape[1])
+        _fill_masks_of_width(split, finer, shift, finer_shift, dimension, masks, split.shape[1])
 
 
 @helper
-def _fill_masks_of_width(split: Ints, finer: Ints, level: int, dimension: int, masks: Bytes, width: int) -> None:
-    parent_bits, shift = -1 << DIGIT_SHIFT[dimension, level], DIGIT_SHIFT[dimension, level + 1]
-    place = row = mask = 0
-    while row < len(finer):
-        # Each step moves on in one of the two lists, without a branch on which.
-        passed = int(parent_differs(finer, row, split, place, width, parent_bits))
-        place += passed
-        mask = (mask | rank_bit(finer, row, shift, dimension)) & (passed - 1)
-        masks[unsigned(place)] = mask
-        row += 1 - passed
+def _fill_masks_of_width(
+    split: Ints, finer: Ints, shift: int, finer_shift: int, dimension: int, masks: Bytes, width: int
+) -> None:
+    """Each byte of a finer tile is the mask of one cell, if that cell is split."""
+    place = before = 0
+    for row in range(len(finer)):
+        while holds_other(finer, row, split, place, width, -1 << shift):
+            before += count_ones(split[unsigned(place), width - 1])
+            place += 1
+        first, parents = first_bit_above(finer, row, finer_shift, dimension), split[unsigned(place), width - 1]
+        cell = before + count_ones(parents & ~(-1 << first))
+        for parent in range(8):
+            # The byte of a cell that is not split is zero, and the next cell's mask replaces it.
+            masks[unsigned(cell)] = finer[row, finer.shape[1] - 1] >> 8 * parent
+            cell += parents >> (first + parent) & 1
 
 
 @helper

@@ -5,175 +5,252 @@ is split. So with S[l] the split cells at level l,
 
     S[l − 1] = wanted[l − 1] ∪ parents(S[l]) ∪ parents(neighbours(S[l]))
 
-and nothing ripples back. A level is a set of rows (tree, Morton key words), as wide as that level needs.
+and nothing ripples back. A level is a set of `tiles`, so a step to the neighbours is a few shifts for 64 cells at
+once. Tiles stay in order on the way up, and only what spills over a tile's side has to be sorted.
 """
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base.arrays import Bytes, Ints
+from octmesh.base.arrays import Bools, Ints
 from octmesh.base.bits import trailing_zeros
-from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.coarse.mesh import CoarseMesh, Links
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells
-from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, X_BITS, prefix_masks, word_count
+from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, X_BITS
 from octmesh.keys.neighbours import step_along
-from octmesh.keys.rows import NARROW
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.shapes.cube import CubeTables, cube_tables, directions
+from octmesh.trees import tiles
 from octmesh.trees.request import Request
+from octmesh.trees.tiles import NARROW, first_bit_above, holds_other, tile_level
 
 _SPAN_WORDS = 2**17
 _AXIS_WEIGHTS = 3 ** np.arange(3)
+_LOW_SEVEN_BITS = 0x7F7F7F7F7F7F7F7F
+_TOP_BITS_TOGETHER = 0x0002040810204081
+
+
+class _Rule(NamedTuple):
+    """How the split cells one level finer make cells at `level` split."""
+
+    level: int
+    top: int  # The level of the tiles of those cells.
+    finer_shift: int  # Where a finer tile has its last digit.
+    # A step up an axis moves the bits of sides[axis, i] by jumps[axis, i]. Those of i = 2 leave the tile, and wrap.
+    sides: Ints
+    jumps: Ints
+    ways: Ints  # The directions that the balance covers. They ascend, so the faces' opposites come in reverse.
+    reaching: Ints  # [way]: the bits of the children that touch their parent's neighbour there
 
 
 def sweep(request: Request) -> Iterator[tuple[int, Ints]]:
     """Yield (level, split cells) from the finest level to `min_level`. Above that, every cell is split."""
-    coarse, levels = request.coarse, request.split.levels
+    coarse, levels, dimension = request.coarse, request.split.levels, request.coarse.dimension
     by_level = np.argsort(levels, kind="stable")
     starts = np.searchsorted(levels[by_level], np.arange(request.depth + 1))
-    finer = np.empty((0, 2), np.int64)
+    finer = tiles.empty(0, dimension)
     for level in reversed(range(request.min_level, request.depth)):
         wanted = by_level[starts[level] : starts[level + 1]]
-        longest = _SPAN_WORDS // (1 + word_count(level + 1, coarse.dimension))
-        tasks = [
-            functools.partial(_required, finer[span], level, coarse, request.balance)
-            for span in spans(len(finer), longest)
-        ] + [
-            functools.partial(_listed, request.split, wanted[span], level, coarse.dimension)
+        longest = _SPAN_WORDS // tiles.empty(level + 1, dimension).shape[1]
+        rule = _rule(level, request.balance, dimension)
+        tasks = [functools.partial(_required, finer[span], rule, coarse) for span in spans(len(finer), longest)]
+        tasks += [
+            functools.partial(_listed, request.split, wanted[span], level, dimension)
             for span in spans(len(wanted), longest)
         ]
-        finer = union_all(map_threads(lambda task: rows.unique(task()), tasks))
+        finer = tiles.union_all(map_threads(lambda task: task(), tasks) or [tiles.empty(level, dimension)])
         yield level, finer
 
 
-def union_all(sets: list[Ints]) -> Ints:
-    """The union of one or more sets of rows."""
-    while len(sets) > 1:
-        pairs = [sets[first : first + 2] for first in range(0, len(sets), 2)]
-        sets = map_threads(lambda pair: functools.reduce(rows.union, pair), pairs)
-    return sets[0]
-
-
 def _listed(cells: Cells, which: Ints, level: int, dimension: int) -> Ints:
-    words = word_count(level, dimension)
-    listed = cells[which].to_rows(words)
-    listed[:, 1:] &= prefix_masks(level, words, dimension)[level].view(np.int64)
-    return listed
+    return tiles.from_cells(cells[which], level, dimension)
 
 
-def _required(finer: Ints, level: int, coarse: CoarseMesh, balance: str) -> Ints:
-    """The cells at `level` that the split cells one level finer require to be split, with repeats."""
-    dimension, reach = coarse.dimension, _reach_of_families(balance, coarse.dimension)
-    most_per_cell = 1 + int(reach[1]).bit_count() * max(1, coarse.most_links)
-    # One spare row holds a neighbour while it is sent through the links of its tree.
-    out = np.empty((len(finer) * most_per_cell + 1, 1 + word_count(level, dimension)), np.int64)
-    masks = np.empty(len(finer), np.uint8)
-    families = _group_families(finer, level, dimension, out, masks)
-    return out[: _add_neighbours(out, masks[:families], level, reach, cube_tables(dimension), coarse.links)]
+def _required(finer: Ints, rule: _Rule, coarse: CoarseMesh) -> Ints:
+    """The cells that some split cells one level finer require to be split."""
+    dimension = coarse.dimension
+    own = tiles.empty(rule.level, dimension, len(finer))
+    # Only the rows that get written take up memory. A spare one holds a tile on its way through a tree's links.
+    spilled = tiles.empty(rule.level, dimension, len(finer) * len(rule.ways) * max(1, coarse.most_links) + 1)
+    own_count, spilled_count = _step_up(finer, rule, cube_tables(dimension), coarse.links, own, spilled)
+    return tiles.union(own[:own_count], tiles.combined(spilled[:spilled_count]))
 
 
 @functools.cache
-def _reach_of_families(balance: str, dimension: int) -> Ints:
-    """For each bit mask of split children: a bit for each neighbour of the parent that they touch."""
-    step_parent = cube_tables(dimension).step_parent[:, directions(balance, dimension)]
-    of_child = np.bitwise_or.reduce(1 << step_parent, axis=1, initial=0) & ~(1 << 3**dimension // 2)
-    has_child = np.arange(2 ** len(of_child))[:, None] >> np.arange(len(of_child)) & 1
-    return np.bitwise_or.reduce(has_child * of_child, axis=1)
+def _rule(level: int, balance: str, dimension: int) -> _Rule:
+    cube, depth = cube_tables(dimension), level - tile_level(level)
+
+    def mask(chosen: Bools) -> int:
+        return int(np.bitwise_or.reduce(1 << np.flatnonzero(chosen), initial=0))
+
+    bits = np.arange(64)
+    sides, jumps = np.zeros((2, dimension, 3), np.int64)
+    for axis in range(dimension):
+        along = (bits >> axis & 1) + 2 * (bits >> 3 + axis & 1)
+        leaving = along == 2**depth - 1
+        sides[axis] = mask((along % 2 == 0) & ~leaving), mask((along == 1) & ~leaving), mask(leaving)
+        jumps[axis] = 1 << axis, 7 << axis, (0, 1, 9)[depth] << axis
+    ways = directions(balance, dimension)
+    reaching = [mask(np.isin(bits % 8, np.flatnonzero(cube.step_parent[:, way] == way))) for way in ways]
+    finer_shift = int(DIGIT_SHIFT[dimension, tile_level(level + 1)])
+    return _Rule(level, tile_level(level), finer_shift, sides, jumps, ways, np.array(reaching, np.int64))
 
 
 @helper
-def parent_differs(finer: Ints, row: int, parents: Ints, place: int, width: int, parent_bits: int) -> bool:
-    """Whether the parent of finer[row] is another cell than parents[place]."""
-    row, place = unsigned(row), unsigned(place)
-    difference = (finer[row, width - 1] & parent_bits) ^ parents[place, width - 1]
-    for column in range(width - 1):
-        difference |= finer[row, column] ^ parents[place, column]
-    return difference != 0
+def _shifted_down(bits: int, count: int) -> int:
+    return signed(unsigned(bits) >> unsigned(count))
 
 
 @helper
-def rank_bit(cells: Ints, row: int, shift: int, dimension: int) -> int:
-    """The bit of a cell in its family's mask."""
-    return 1 << (cells[unsigned(row), cells.shape[1] - 1] >> shift & ((1 << dimension) - 1))
+def _families(bits: int) -> int:
+    """A bit for each byte that is not zero."""
+    tops = ((bits & _LOW_SEVEN_BITS) + _LOW_SEVEN_BITS | bits) & ~_LOW_SEVEN_BITS
+    return _shifted_down(tops * _TOP_BITS_TOGETHER, 56)
+
+
+@helper
+def _stepped(bits: int, rule: _Rule, axis: int, upward: bool) -> tuple[int, int]:
+    """The cells one step along an axis: those in the same tile, and those in the next."""
+    sides, jumps = rule.sides[unsigned(axis)], rule.jumps[unsigned(axis)]
+    if upward:
+        inside = (bits & sides[0]) << jumps[0] | (bits & sides[1]) << jumps[1]
+        return inside, _shifted_down(bits & sides[2], jumps[2])
+    inside = _shifted_down(bits, jumps[0]) & sides[0] | _shifted_down(bits, jumps[1]) & sides[1]
+    return inside, bits << jumps[2] & sides[2]
 
 
 @kernel
-def _group_families(finer: Ints, level: int, dimension: int, parents: Ints, masks: Bytes) -> int:
-    """Write each parent once, with a mask of its children among `finer`, and say how many there are."""
-    if parents.shape[1] == NARROW:
-        return _group_families_of_width(finer, level, dimension, parents, masks, NARROW)
-    return _group_families_of_width(finer, level, dimension, parents, masks, parents.shape[1])
+def _step_up(finer: Ints, rule: _Rule, cube: CubeTables, links: Links, own: Ints, spilled: Ints) -> tuple[int, int]:
+    """Write the tiles that hold the finer ones, in order, and what spills from them. Says how many of each."""
+    planes, near = np.zeros((2, len(cube.steps)), np.int64)
+    if own.shape[1] == NARROW and cube.dimension == 3 and len(rule.ways) == 6:
+        return _step_up_with(finer, rule, cube, links, own, spilled, planes, near, NARROW, 3, 6)
+    sizes = own.shape[1], cube.dimension, len(rule.ways)
+    return _step_up_with(finer, rule, cube, links, own, spilled, planes, near, *sizes)
 
 
 @helper
-def _group_families_of_width(finer: Ints, level: int, dimension: int, parents: Ints, masks: Bytes, width: int) -> int:
-    parent_bits, shift = -1 << DIGIT_SHIFT[dimension, level], DIGIT_SHIFT[dimension, level + 1]
-    family = mask = 0
-    for row in range(len(finer)):
-        # Arithmetic in place of a branch, because family sizes cannot be predicted.
-        is_new = int(row > 0 and parent_differs(finer, row, parents, family, width, parent_bits))
-        family += is_new
-        mask = mask & (is_new - 1) | rank_bit(finer, row, shift, dimension)
-        masks[unsigned(family)] = mask
-        rows.copy_row(finer, row, parents, family, width)
-        parents[unsigned(family), width - 1] &= parent_bits
-    return family + 1
+def _step_up_with(
+    finer: Ints,
+    rule: _Rule,
+    cube: CubeTables,
+    links: Links,
+    own: Ints,
+    spilled: Ints,
+    planes: Ints,
+    near: Ints,
+    width: int,
+    dimension: int,
+    way_count: int,
+) -> tuple[int, int]:
+    """planes[way] has the parents whose neighbour that way is required, and near[direction] the required cells in
+    the tile that lies there. Both are all zero between tiles."""
+    key_bits, stay = -1 << DIGIT_SHIFT[dimension, rule.top], len(near) // 2
+    row = count = spilled_count = 0
+    while row < len(finer):
+        rows.copy_row(finer, row, own, count, width - 1)
+        own[unsigned(count), width - 2] &= key_bits
+        required = 0
+        while row < len(finer) and not holds_other(finer, row, own, count, width, key_bits):
+            bits = finer[unsigned(row), finer.shape[1] - 1]
+            first = first_bit_above(finer, row, rule.finer_shift, dimension)
+            required |= _families(bits) << first
+            for way in range(way_count):
+                planes[way] |= _families(bits & rule.reaching[way]) << first
+            row += 1
 
+        pending = 0  # A bit for each direction in which something spills.
+        if way_count == 2 * dimension:
+            for axis in range(dimension):
+                for upward in range(2):
+                    way, direction = dimension + axis, stay + _AXIS_WEIGHTS[axis]
+                    if not upward:
+                        way, direction = way_count - 1 - way, 2 * stay - direction
+                    inside, beyond = _stepped(planes[unsigned(way)], rule, axis, upward > 0)
+                    required |= inside
+                    planes[unsigned(way)], near[unsigned(direction)] = 0, beyond
+                    pending |= int(beyond != 0) << direction
+        elif way_count:
+            pending = _step_diagonally(rule, cube, planes, near) & ~(1 << stay)
+            required |= near[stay]
+        own[unsigned(count), width - 1] = required
 
-@helper
-def _turn(cells: Ints, row: int, level: int, turned_child: Ints, symmetry: int, dimension: int) -> None:
-    for above in range(1, level + 1):
-        column, shift = 1 + DIGIT_WORD[dimension, above], DIGIT_SHIFT[dimension, above]
-        child = cells[row, column] >> shift & ((1 << dimension) - 1)
-        cells[row, column] ^= (child ^ turned_child[symmetry, child]) << shift
-
-
-@kernel
-def _add_neighbours(cells: Ints, masks: Bytes, level: int, reach: Ints, cube: CubeTables, links: Links) -> int:
-    """After the parents in `cells`, write the neighbours that their split children touch. Gives the total."""
-    if cells.shape[1] == NARROW:
-        return _add_neighbours_of_width(cells, masks, level, reach, cube, links, NARROW)
-    return _add_neighbours_of_width(cells, masks, level, reach, cube, links, cells.shape[1])
-
-
-@helper
-def _add_neighbours_of_width(
-    cells: Ints, masks: Bytes, level: int, reach: Ints, cube: CubeTables, links: Links, width: int
-) -> int:
-    x_bits, lowest = X_BITS[cube.dimension], DIGIT_SHIFT[cube.dimension, level]
-    count = len(masks)
-    for parent in range(len(masks)):
-        pending = reach[masks[parent]]
         while pending:
-            direction = unsigned(trailing_zeros(pending))
+            direction = trailing_zeros(pending)
             pending &= pending - 1
-            rows.copy_row(cells, parent, cells, count, width)
-            axes, exits = cube.moved_axes[direction], 0
-            while axes:
-                axis = trailing_zeros(axes)
-                axes &= axes - 1
-                step = cube.steps[direction, unsigned(axis)]
-                if step_along(cells, count, 1, width - 1, x_bits << axis, lowest, step > 0):
-                    exits += step * _AXIS_WEIGHTS[axis]
-            count += _cross(cells, count, level, exits, cube, links) if exits else 1
-    return count
+            rows.copy_row(own, count, spilled, spilled_count, width - 1)
+            spilled[unsigned(spilled_count), width - 1] = near[unsigned(direction)]
+            spilled_count += _move(spilled, spilled_count, direction, rule, cube, links, width, dimension)
+        count += 1
+    return count, spilled_count
 
 
 @helper
-def _cross(cells: Ints, row: int, level: int, exits: int, cube: CubeTables, links: Links) -> int:
-    """Replace a cell that left its tree by its images in the linked trees, and say how many there are."""
-    spare, width = len(cells) - 1, cells.shape[1]
-    rows.copy_row(cells, row, cells, spare, width)
-    side = cells[spare, 0] * len(cube.steps) + len(cube.steps) // 2 + exits
+def _step_diagonally(rule: _Rule, cube: CubeTables, planes: Ints, near: Ints) -> int:
+    """Step each plane its way, one axis at a time, and give a bit for each entry of `near` that is not zero.
+
+    Along an axis that has been done, an entry's place says in which tile it lies, and no longer where it goes.
+    """
+    for direction in range(len(near)):
+        near[direction] = 0
+    for way in range(len(rule.ways)):
+        near[unsigned(rule.ways[way])], planes[way] = planes[way], 0
+    for axis in range(cube.dimension):
+        weight = _AXIS_WEIGHTS[axis]
+        for outer in range(weight, len(near), 3 * weight):
+            for middle in range(outer, outer + weight):
+                below, above = unsigned(middle - weight), unsigned(middle + weight)
+                from_below, near[below] = _stepped(near[below], rule, axis, False)
+                from_above, near[above] = _stepped(near[above], rule, axis, True)
+                near[unsigned(middle)] |= from_below | from_above
+    occupied = 0
+    for direction in range(len(near)):
+        occupied |= int(near[direction] != 0) << direction
+    return occupied
+
+
+@helper
+def _move(
+    out: Ints, row: int, direction: int, rule: _Rule, cube: CubeTables, links: Links, width: int, dimension: int
+) -> int:
+    """Replace a tile by its neighbours in a direction, and say how many there are: one, except between trees."""
+    axes, exits = cube.moved_axes[unsigned(direction)], 0
+    while axes:
+        axis = trailing_zeros(axes)
+        axes &= axes - 1
+        step = cube.steps[unsigned(direction), unsigned(axis)]
+        if step_along(out, row, 1, width - 2, X_BITS[dimension] << axis, DIGIT_SHIFT[dimension, rule.top], step > 0):
+            exits += step * _AXIS_WEIGHTS[axis]
+    if exits == 0:
+        return 1
+    spare = len(out) - 1
+    rows.copy_row(out, row, out, spare, width)
+    side = out[spare, 0] * len(cube.steps) + len(cube.steps) // 2 + exits
     first, stop = links.offsets[side], links.offsets[side + 1]
     for link in range(first, stop):
         image = row + link - first
-        rows.copy_row(cells, spare, cells, image, width)
-        cells[image, 0] = links.trees[link]
+        rows.copy_row(out, spare, out, image, width)
+        out[image, 0] = links.trees[link]
         if links.symmetries[link]:
-            _turn(cells, image, level, cube.turned_child, links.symmetries[link], cube.dimension)
+            _turn(out, image, rule, cube.turned_child[links.symmetries[link]], dimension)
     return stop - first
+
+
+@helper
+def _turn(out: Ints, row: int, rule: _Rule, turned_child: Ints, dimension: int) -> None:
+    for level in range(1, rule.top + 1):
+        column, shift = 1 + DIGIT_WORD[dimension, level], DIGIT_SHIFT[dimension, level]
+        child = out[row, column] >> shift & ((1 << dimension) - 1)
+        out[row, column] ^= (child ^ turned_child[child]) << shift
+    bits, turned = out[row, -1], 0
+    while bits:
+        bit = trailing_zeros(bits)
+        bits &= bits - 1
+        parent = turned_child[bit >> 3] if rule.level > 1 else 0
+        turned |= 1 << 8 * parent + (turned_child[bit & 7] if rule.level > 0 else 0)
+    out[row, -1] = turned
