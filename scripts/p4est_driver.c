@@ -1,0 +1,124 @@
+/* Builds a forest with p4est, as the peer of octmesh's tests and benchmarks, and prints one JSON object.
+ *
+ * p4est_peer.py compiles this, with -DTHREE_D for octrees, and runs it with these name=value arguments:
+ *   brick=NX,NY,NZ,PX,PY,PZ   trees and periodicity along each axis; 2D ignores NZ and PZ
+ *   split=FILE                cells to split, as int32 (tree, level, x, y, z) in depth-first order, with
+ *                             coordinates counted in cells of that level; their ancestors are split too
+ *   start=LEVEL               the uniform level to start from
+ *   balance=face|edge|corner|none
+ *
+ * Refining costs one comparison a cell, because p4est visits cells in the order of the list.
+ */
+#ifdef THREE_D
+#include <p4est_to_p8est.h>
+#include <p8est_bits.h>
+#include <p8est_extended.h>
+#else
+#include <p4est_bits.h>
+#include <p4est_extended.h>
+#endif
+#include <sys/resource.h>
+
+static char **arguments;
+static p4est_quadrant_t *listed;
+static size_t listed_count, next_listed;
+
+static const char *option(const char *name, const char *otherwise) {
+  size_t length = strlen(name);
+  for (char **argument = arguments; *argument; argument++)
+    if (!strncmp(*argument, name, length) && (*argument)[length] == '=') return *argument + length + 1;
+  return otherwise;
+}
+
+static int32_t *read_integers(const char *path, size_t *count) {
+  FILE *file = fopen(path, "rb");
+  SC_CHECK_ABORTF(file && !fseek(file, 0, SEEK_END), "cannot read %s", path);
+  *count = ftell(file) / sizeof(int32_t);
+  int32_t *integers = malloc(*count * sizeof(int32_t) + 1);
+  rewind(file);
+  SC_CHECK_ABORTF(fread(integers, sizeof(int32_t), *count, file) == *count, "cannot read %s", path);
+  fclose(file);
+  return integers;
+}
+
+static void read_listed(const char *path) {
+  size_t count;
+  int32_t *integers = read_integers(path, &count);
+  listed_count = count / 5;
+  listed = calloc(listed_count + 1, sizeof *listed);
+  for (size_t i = 0; i < listed_count; i++) {
+    const int32_t *record = integers + 5 * i, side = P4EST_QUADRANT_LEN(record[1]);
+    listed[i].p.which_tree = record[0];
+    listed[i].level = record[1];
+    listed[i].x = record[2] * side;
+    listed[i].y = record[3] * side;
+#ifdef THREE_D
+    listed[i].z = record[4] * side;
+#endif
+  }
+  free(integers);
+}
+
+static int holds_listed(p4est_t *forest, p4est_topidx_t tree, p4est_quadrant_t *cell) {
+  for (; next_listed < listed_count; next_listed++) {
+    p4est_quadrant_t *next = listed + next_listed;
+    if (next->p.which_tree > tree) return 0;
+    if (next->p.which_tree == tree && p4est_quadrant_compare(next, cell) >= 0)
+      return p4est_quadrant_is_equal(cell, next) || p4est_quadrant_is_ancestor(cell, next);
+  }
+  return 0;
+}
+
+static p4est_connectivity_t *new_connectivity(void) {
+  int n[3], wraps[3];
+  sscanf(option("brick", "1,1,1,0,0,0"), "%d,%d,%d,%d,%d,%d", n, n + 1, n + 2, wraps, wraps + 1, wraps + 2);
+#ifdef THREE_D
+  return p8est_connectivity_new_brick(n[0], n[1], n[2], wraps[0], wraps[1], wraps[2]);
+#else
+  return p4est_connectivity_new_brick(n[0], n[1], wraps[0], wraps[1]);
+#endif
+}
+
+static p4est_connect_type_t adjacency(const char *name) {
+#ifdef THREE_D
+  if (!strcmp(name, "edge")) return P8EST_CONNECT_EDGE;
+#endif
+  return strcmp(name, "corner") ? P4EST_CONNECT_FACE : P4EST_CONNECT_FULL;
+}
+
+static double clock_of_all_ranks(void) {
+  MPI_Barrier(MPI_COMM_WORLD);
+  return MPI_Wtime();
+}
+
+int main(int argc, char **argv) {
+  MPI_Init(&argc, &argv);
+  arguments = argv;
+  sc_init(MPI_COMM_WORLD, 0, 0, NULL, SC_LP_ERROR);
+  p4est_init(NULL, SC_LP_ERROR);
+  p4est_connectivity_t *connectivity = new_connectivity();
+  if (option("split", NULL)) read_listed(option("split", NULL));
+  const char *balance = option("balance", "none");
+
+  double start = clock_of_all_ranks();
+  p4est_t *forest = p4est_new_ext(MPI_COMM_WORLD, connectivity, 0, atoi(option("start", "0")), 1, 0, NULL, NULL);
+  p4est_refine(forest, 1, holds_listed, NULL);
+  p4est_partition(forest, 0, NULL);
+  if (strcmp(balance, "none")) p4est_balance(forest, adjacency(balance), NULL);
+  double tree_seconds = clock_of_all_ranks() - start;
+
+  /* One pass of p4est 2.2's edge balance can leave trees unbalanced where they meet, by p4est's own test. */
+  for (p4est_gloidx_t before = 0; !strcmp(balance, "edge") && before < forest->global_num_quadrants;) {
+    before = forest->global_num_quadrants;
+    p4est_balance(forest, adjacency(balance), NULL);
+  }
+
+  unsigned checksum = p4est_checksum(forest);
+  struct rusage usage;
+  getrusage(RUSAGE_SELF, &usage);
+  if (forest->mpirank == 0)
+    printf("{\"cells\": %lld, \"checksum\": \"%08x\", \"peak_memory\": %lld, \"seconds\": {\"tree\": %.6f}}\n",
+           (long long)forest->global_num_quadrants, checksum, 1024LL * usage.ru_maxrss, tree_seconds);
+  MPI_Finalize();
+  return 0;
+}

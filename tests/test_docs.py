@@ -1,0 +1,37 @@
+"""Every `python` block and every `octmesh` command in the manual runs, page by page, in a copy of the samples."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_samples_on_a_page_run(page, octmesh_command):
+    shutil.copytree(ROOT / "geometries", "geometries")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("octmesh ") and "bunny" not in line:
+            result = octmesh_command(*shlex.split(line, comments=True)[1:])
+            assert result.code == 0, (line, result.err)
+    names = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, str(page), "exec"), names)
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_flag_is_in_the_manual():
+    from octmesh.cli import cli
+
+    manual = (ROOT / "docs" / "commands.md").read_text()
+    options = [option for command in cli.commands.values() for option in command.params]
+    flags = {(option.secondary_opts or option.opts)[-1] for option in options}
+    assert [flag for flag in flags if flag.startswith("-") and not re.search(rf"{flag}\b", manual)] == []
