@@ -1,6 +1,6 @@
 """Fast, exact, 2:1 balanced octree meshes around immersed STL geometry.
 
-The names in `__all__`, here and in `keys` and `trees`, are the public API. They load on first use, so that
+The names in `__all__`, here and in `coarse`, `keys` and `trees`, are the public API. They load on first use, so that
 importing the package, as `--help` must, stays instant.
 """
 
@@ -11,9 +11,10 @@ from octmesh.base.errors import OctmeshError, OctmeshWarning, TooLargeError, Usa
 from octmesh.base.version import VERSION
 
 if TYPE_CHECKING:
-    from octmesh import keys, trees
+    from octmesh import coarse, keys, trees
     from octmesh.coarse.brick import Brick
-    from octmesh.mesh import Mesh, check, load
+    from octmesh.mesh import Mesh
+    from octmesh.opening import check, load, new
     from octmesh.pipeline import MeshSize, build
 
 __version__ = VERSION
@@ -27,8 +28,10 @@ __all__ = [
     "UsageError",
     "build",
     "check",
+    "coarse",
     "keys",
     "load",
+    "new",
     "trees",
 ]
 
@@ -37,8 +40,9 @@ _HOMES = {
     "Mesh": "mesh",
     "MeshSize": "pipeline",
     "build": "pipeline",
-    "check": "mesh",
-    "load": "mesh",
+    "check": "opening",
+    "load": "opening",
+    "new": "opening",
 }
 
 

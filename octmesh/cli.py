@@ -3,22 +3,27 @@
 Heavy modules are imported inside the commands, so that `--help` and usage errors come at once.
 """
 
+import contextlib
+import signal
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import click
 
 from octmesh import summaries, terminal
 from octmesh.base import progress
-from octmesh.base.choices import BACKENDS, BALANCES, TAGS, one_of
+from octmesh.base.choices import BACKENDS, BALANCES, FIELDS, TAGS, one_of
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.version import VERSION
 from octmesh.options import DEFAULT_PADDING, Options
+from octmesh.parallel import launch
 from octmesh.summaries import Report
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+# Some launchers kill every rank as soon as one fails, so the others leave the first this long to say why.
+_FIRST_RANK_SECONDS = 1.5
 _STARTED = time.perf_counter()
 
 
@@ -41,7 +46,11 @@ _mesh_flags = _stacked(
     click.option("--cell-size", type=float, metavar="H", help="Instead of --level: no fine cell is larger."),
     click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
     _choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid."),
-    _choice("--balance", BALANCES, Options.balance, "Across what neighbours differ by one level at most."),
+    click.option(
+        "--balance",
+        metavar="|".join(BALANCES),
+        help="Across what neighbours differ by one level at most.  [default: face; corner with nodes]",
+    ),
     click.option(
         "--domain",
         type=float,
@@ -82,6 +91,7 @@ def cli() -> None:
       octmesh build bunny.stl --level 10
       octmesh info bunny.h5
       octmesh check bunny.h5
+      octmesh partition bunny.h5 --parts 8
       octmesh compare bunny.stl --level 9
     """
 
@@ -89,6 +99,9 @@ def cli() -> None:
 @cli.command()
 @_mesh_flags
 @_choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one.")
+@click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell.")
+@click.option("--parts", type=int, metavar="P", help="Label so many parts, and measure them.  [default: the ranks]")
+@click.option("--fields", default="", metavar="A,B", help=f"Extra data: {', '.join(FIELDS)}.")
 @click.option(
     "--block",
     type=int,
@@ -116,6 +129,7 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
       octmesh build hull.stl rudder.stl.gz --cell-size 0.01 -o ship.h5
       octmesh build hill.stl --level 7 --domain 0 0 0 2000 2000 1000 --periodic xy
       octmesh build bunny.stl --level 16 --dry-run
+      mpiexec -n 8 octmesh build bunny.stl --level 16 --fields nodes
     """
 
     def work(journal: progress.Journal) -> Report:
@@ -123,9 +137,8 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
         from octmesh import pipeline, reports
 
         progress.add_seconds("startup", time.perf_counter() - _STARTED)
-        report = reports.build_report(pipeline.run(surfaces, options), options)
-        seconds = {"startup": 0.0, "read": 0.0, "tree": 0.0, "write": 0.0} | journal.seconds
-        return report | {"seconds": seconds | {"total": time.perf_counter() - _STARTED}}
+        report = reports.build_report(pipeline.run(surfaces, options, measure_parts=True), options)
+        return report | _seconds(journal, "read", "tree", "write")
 
     _report(work, summaries.mesh_summary, as_json, quiet)
 
@@ -169,6 +182,33 @@ def check(mesh: str, as_json: bool, quiet: bool) -> None:
 
 
 @cli.command()
+@_mesh_argument
+@click.option("--parts", type=int, metavar="P", help="How many.  [default: the ranks]")
+@click.option("--weights", metavar="FIELD", help="Give parts equal sums of this field, not equal counts.")
+@click.option("--keep-families", is_flag=True, help="Never cut through a family of sibling leaves.")
+@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="[default: MESH's stem-Pparts.h5]")
+@click.option("--xdmf/--no-xdmf", default=None, help="[default: as MESH was written]")
+@click.option("--dry-run", is_flag=True, help="Measure the parts, and write nothing.")
+@_report_flags
+def partition(mesh: str, output: str, dry_run: bool, as_json: bool, quiet: bool, **flags: Any) -> None:
+    """Divide a saved mesh into parts, measure them, and write a copy with a part field.
+
+    \b
+    Examples:
+      octmesh partition bunny.h5 --parts 64
+      octmesh partition bunny.h5 --parts 1000 --dry-run --json
+    """
+
+    def work(journal: progress.Journal) -> Report:
+        from octmesh import reports
+
+        progress.add_seconds("startup", time.perf_counter() - _STARTED)
+        return reports.partition_report(mesh, output=None if dry_run else output, **flags) | _seconds(journal)
+
+    _report(work, summaries.partition_summary, as_json, quiet)
+
+
+@cli.command()
 @_mesh_flags
 @click.option("--backends", default=",".join(BACKENDS), show_default=True, metavar="A,B", help="Which to run.")
 @_report_flags
@@ -196,6 +236,27 @@ def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool
     _report(work, summaries.compare_summary, as_json, quiet)
 
 
+def _seconds(journal: progress.Journal, *always: str) -> Report:
+    stages = dict.fromkeys(("startup", *always), 0.0) | journal.seconds
+    return {"seconds": stages | {"total": time.perf_counter() - _STARTED}}
+
+
+@contextlib.contextmanager
+def _on_all_ranks() -> Iterator[None]:
+    """Under a launcher, make sure that the ranks are on one job, and that they fail together."""
+    if launch.detect() is None:
+        yield
+        return
+    from octmesh.parallel.communicator import communicator
+
+    with (comm := communicator()).together():
+        if comm.broadcast(sys.argv[1:]) != sys.argv[1:]:
+            raise UsageError(
+                f"the ranks were given different arguments; set {launch.SWITCH}=0 to let each process work alone"
+            )
+        yield
+
+
 def _report(
     work: Callable[[progress.Journal], Report],
     summary: Callable[[Report], list[str]],
@@ -205,7 +266,8 @@ def _report(
     """Run a command and print its report. One with an "error" is printed too, and then exits with 1."""
     with progress.recording(terminal.Terminal(quiet=quiet)) as journal:
         try:
-            report = work(journal)
+            with _on_all_ranks():
+                report = work(journal)
         except OctmeshError as error:
             _fail(str(error), 2 if isinstance(error, UsageError) else 1, as_json, journal.warnings)
         except MemoryError:
@@ -224,10 +286,14 @@ def _fail(message: str, code: int, as_json: bool, warnings: Sequence[str] = ()) 
     if as_json:
         terminal.print_json({"error": message, "files": [], "warnings": list(warnings)})
     terminal.print_error(message)
+    if not launch.is_first_rank():
+        time.sleep(_FIRST_RANK_SECONDS)
     sys.exit(code)
 
 
 def main() -> None:
+    # Batch systems stop a job this way, and it should tidy up as on Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         cli(prog_name="octmesh", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

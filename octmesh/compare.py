@@ -17,11 +17,14 @@ from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
 from octmesh.base.memory import peak_memory
 from octmesh.mesh import Mesh
 from octmesh.options import Options
+from octmesh.parallel import launch
 from octmesh.pipeline import run
 from octmesh.reports import Report
 
 
 def compare_report(surfaces: Sequence[str], options: Options, backends: Sequence[str]) -> Report:
+    if launch.detect():
+        raise UsageError("compare times one process at a time; run it without an MPI launcher")
     rows = []
     warned: set[str] = set()
     for backend in backends:

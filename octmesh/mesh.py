@@ -1,150 +1,329 @@
-"""The public mesh: a forest with its surface and fields, and the way to and from its file."""
+"""The public mesh: a forest with its surface and fields, its algorithms, and the way to and from its file.
 
+A mesh's cells never change: adapting one gives another. Under MPI each rank holds a range of the cells, and all
+ranks call the methods marked collective, in the same order. An error on one rank is raised on all.
+"""
+
+import dataclasses
 import functools
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Array, Floats, Ints, Keys, Levels
-from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.arrays import Array, Bools, Floats, Ints, offsets_from_counts
+from octmesh.base.choices import ADJACENCIES, one_of, whole_number
+from octmesh.base.errors import UsageError
+from octmesh.base.limits import MAX_LEVEL, MAX_PARTS
 from octmesh.coarse.brick import Brick
+from octmesh.coarse.mesh import CoarseMesh
+from octmesh.forest import adapt, partition, search
+from octmesh.forest.balance import balance, balance_fault
 from octmesh.forest.checksum import checksum
-from octmesh.forest.validity import TILING_CHECKS, balance_fault, tiling_faults
-from octmesh.formats.mesh_file import MeshData
-from octmesh.formats.mesh_reader import Header, read_mesh
-from octmesh.formats.mesh_writer import mesh_path, write_mesh
-from octmesh.keys.geometry import edge_length
-from octmesh.shapes.cube import corner_offsets
+from octmesh.forest.faces import Faces, faces_of
+from octmesh.forest.fields import Fields, checked_fields, checked_rules, inherited, passed_down
+from octmesh.forest.forest import Forest
+from octmesh.forest.ghost import Ghosts, ghost_layer
+from octmesh.forest.nodes import Nodes
+from octmesh.forest.quality import PartQuality, part_quality
+from octmesh.forest.view import Batch, CellView
+from octmesh.formats.mesh_file import MeshData, mesh_path
+from octmesh.formats.mesh_writer import write_mesh
+from octmesh.keys.cells import Cells
+from octmesh.parallel.markers import equal_offsets
 
-Selection: TypeAlias = slice | ArrayLike | None
-CHECKS = (*TILING_CHECKS, "balanced", "checksum")
+Flags: TypeAlias = ArrayLike | Callable[[Batch], ArrayLike]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+# These describe one set of cells as a whole, and would be wrong for any other.
+_DERIVED_FIELDS = ("part", "nodes", "hanging")
 
 
-class Mesh(MeshData):
-    """Leaves in curve order. Methods take `cells`, a slice, indices or a mask, and default to all of them."""
+def _collective(
+    method: Callable[Concatenate["Mesh", Arguments], Result],
+) -> Callable[Concatenate["Mesh", Arguments], Result]:
+    @functools.wraps(method)
+    def together(self: "Mesh", /, *given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with self.forest.comm.together():
+            return method(self, *given, **named)
 
-    def __len__(self) -> int:
-        return len(self.forest)
+    return together
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Mesh(MeshData, CellView):
+    """This rank's leaves, in curve order. Get one from `build`, `new` or `load`."""
+
+    def __post_init__(self) -> None:
+        self.listed = self.forest.leaves
 
     def __repr__(self) -> str:
-        return f"<Mesh of {len(self):,} cells, down to level {len(self.cells_per_level) - 1}>"
+        shared = f", {len(self):,} of them on rank {self.rank}" if self.ranks > 1 else ""
+        return f"<Mesh of {self.global_count:,} cells{shared}>"
 
     @property
-    def keys(self) -> Keys:
-        """Shape (cells, words), read-only."""
-        return _read_only(self.forest.leaves.keys)
-
-    @property
-    def levels(self) -> Levels:
-        """Read-only."""
-        return _read_only(self.forest.leaves.levels)
-
-    @property
-    def tree_ids(self) -> Ints:
-        """The tree that each cell lies in."""
-        return np.repeat(self.forest.coarse.trees.ids, np.diff(self.forest.leaves.tree_offsets))
+    def coarse(self) -> CoarseMesh:
+        return self.forest.coarse
 
     @property
     def domain(self) -> tuple[float, ...]:
-        """The lowest corner, then the highest."""
-        return self._brick.domain
+        """The lowest corner, then the highest: of a brick, or else of a box around the trees."""
+        return self.coarse.domain
 
     @property
-    def trees(self) -> tuple[int, ...]:
-        """The number of trees along each axis."""
-        return self._brick.counts
+    def trees(self) -> tuple[int, ...] | None:
+        """For a brick, the number of trees along each axis."""
+        return self.coarse.counts if isinstance(self.coarse, Brick) else None
 
     @property
     def periodic(self) -> str:
-        return self._brick.periodic
+        """For a brick, the axes that wrap."""
+        return self.coarse.periodic if isinstance(self.coarse, Brick) else ""
+
+    @property
+    def rank(self) -> int:
+        return self.forest.comm.rank
+
+    @property
+    def ranks(self) -> int:
+        return self.forest.comm.size
+
+    @property
+    def rank_offsets(self) -> Ints:
+        """Rank r has the cells with global indices from rank_offsets[r] up to rank_offsets[r + 1]."""
+        return self.forest.rank_offsets.copy()
+
+    @property
+    def global_count(self) -> int:
+        return self.forest.global_count
 
     @property
     def cells_per_level(self) -> list[int]:
+        """Collective the first time. Of all ranks."""
         return list(self.forest.cells_per_level)
 
     @functools.cached_property
+    @_collective
     def checksum(self) -> str:
+        """Collective the first time."""
         return checksum(self.forest)
 
-    def centroids(self, cells: Selection = None) -> Floats:
-        """Shape (cells, 3)."""
-        return self.forest.points(self._selected(cells), np.full((1, self.forest.dimension), 0.5))[:, 0]
-
-    def vertices(self, cells: Selection = None) -> Floats:
-        """Shape (cells, 8, 3), with the corners in Z-order."""
-        return self.forest.points(self._selected(cells), corner_offsets(self.forest.dimension).astype(float))
-
-    def edge_lengths(self, cells: Selection = None) -> Floats:
-        """Shape (cells, 3): along x, y and z."""
-        return edge_length(self.levels[self._selected(cells)])[:, None] * self._brick.tree_size
-
-    def block_points(self, cells: Selection = None, *, centres: bool = False) -> Floats:
+    def block_points(self, cells: slice | ArrayLike | None = None, *, centres: bool = False) -> Floats:
         """The Cartesian grid of `block` = (nx, ny, nz) cells inside each leaf, indexed [leaf, i, j, k, axis].
 
         These are its (nx + 1) × (ny + 1) × (nz + 1) nodes, or with `centres` its nx × ny × nz cell centres.
         """
-        block = self.block[: self.forest.dimension]
+        block = self.block[: self.dimension]
         axes = [(np.arange(count) + 0.5 if centres else np.arange(count + 1)) / count for count in block]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        points = self.forest.points(self._selected(cells), grid.reshape(-1, len(block)))
+        points = self._points(cells, grid.reshape(-1, len(block)))
         return points.reshape(len(points), *grid.shape[:-1], 3)
 
+    @_collective
     def save(self, path: str | os.PathLike[str], *, xdmf: bool = True) -> list[Path]:
-        """Write the HDF5 file and, with `xdmf`, explicit cells and an XDMF file beside it. Lists the files."""
-        return write_mesh(self, self.checksum, mesh_path(path), with_xdmf=xdmf)
+        """Collective. Write the HDF5 file and, with `xdmf`, explicit cells and an XDMF file. Lists the files."""
+        fields = checked_fields(self.fields, self.forest)
+        if self.ranks > 1:
+            fields.setdefault("part", partition.part_labels(self.forest, self.forest.rank_offsets))
+        return write_mesh(dataclasses.replace(self, fields=fields), self.checksum, mesh_path(path), with_xdmf=xdmf)
 
-    @property
-    def _brick(self) -> Brick:
-        assert isinstance(self.forest.coarse, Brick)
-        return self.forest.coarse
+    @_collective
+    def refined(
+        self,
+        flags: Flags,
+        *,
+        recursive: bool = False,
+        max_level: int = MAX_LEVEL,
+        transfer: Mapping[str, str] | None = None,
+    ) -> "Mesh":
+        """Collective. Split the flagged cells that are coarser than `max_level`.
 
-    def _selected(self, cells: Selection) -> slice | Array:
-        if cells is None or isinstance(cells, slice):
-            return cells or slice(None)
-        which = np.atleast_1d(cells)
-        if which.dtype.kind == "b" and which.shape == (len(self),):
-            return which
-        if which.ndim == 1 and (
-            which.size == 0 or (which.dtype.kind in "iu" and -len(self) <= int(which.min()) <= which.max() < len(self))
+        `flags` is a mask, or a function from a batch of cells to one. With `recursive` it is asked about the new
+        children too. `transfer` names a rule for any field: "mean", "sum", "min", "max" or "first".
+        """
+        fields, rules = self._following(transfer)
+
+        def fields_of(cells: Cells) -> Fields:
+            sources = search.holders(self.forest.leaves, cells, self.dimension)
+            down = cells.levels - self.levels[sources]
+            return {name: inherited(fields[name][sources], rules[name], down, self.dimension) for name in fields}
+
+        def decide(cells: Cells) -> Bools:
+            return _mask(
+                flags(Batch(self.forest, cells, lambda: fields_of(cells))) if callable(flags) else flags, cells
+            )
+
+        _require_callback(flags, recursive)
+        forest = adapt.refine(self.forest, decide, recursive, whole_number("max_level", max_level, 0, MAX_LEVEL))
+        return self._with(forest, passed_down(fields, rules, self.forest, forest), "none")
+
+    @_collective
+    def coarsened(self, flags: Flags, *, recursive: bool = False, transfer: Mapping[str, str] | None = None) -> "Mesh":
+        """Collective. Merge each family of leaves of which all are flagged.
+
+        A function gets a batch of the would-be parents instead, whose fields have a row of children's values for
+        each. With `recursive` it is also asked about the families that new parents complete.
+        """
+
+        def decide(parents: Cells, fields: Fields, members: Ints) -> Bools:
+            batch = Batch(self.forest, parents, lambda: {name: values[members] for name, values in fields.items()})
+            return _mask(flags(batch) if callable(flags) else True, parents)
+
+        _require_callback(flags, recursive)
+        allowed = _mask(True if callable(flags) else flags, self)
+        return self._with(*adapt.coarsen(self.forest, *self._following(transfer), allowed, decide, recursive), "none")
+
+    @_collective
+    def balanced(self, across: str = "face", *, transfer: Mapping[str, str] | None = None) -> "Mesh":
+        """Collective. The least refinement that is 2:1 across each "face", "edge" or "corner"."""
+        fields, rules = self._following(transfer)
+        if self.balance in ADJACENCIES[ADJACENCIES.index(one_of("adjacency", across, ADJACENCIES)) :]:
+            return self._with(self.forest, dict(self.fields), self.balance)
+        forest = balance(self.forest, across)
+        return self._with(forest, passed_down(fields, rules, self.forest, forest), across)
+
+    @_collective
+    def without(self, flags: ArrayLike) -> "Mesh":
+        """Collective. Drop the flagged cells, which leaves holes."""
+        dropped, (fields, _) = _mask(flags, self), self._following(None)
+        kept = {name: values[~dropped] for name, values in fields.items()}
+        return self._with(adapt.drop(self.forest, dropped), kept, self.balance)
+
+    @_collective
+    def partitioned(
+        self, *, weights: str | ArrayLike | None = None, counts: ArrayLike | None = None, keep_families: bool = False
+    ) -> "Mesh":
+        """Collective. Move cells and fields so that ranks have equal counts, equal `weights`, or the given `counts`.
+
+        `weights` is an array or a field's name. With `keep_families`, no family of leaves is divided.
+        """
+        fields = checked_fields(self.fields, self.forest)
+        fields.pop("part", None)
+        offsets = self._cut(self.ranks, weights, counts, keep_families)
+        forest, arrays = partition.repartition(self.forest, offsets, list(fields.values()))
+        return self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance)
+
+    @_collective
+    def with_parts(
+        self,
+        parts: int,
+        *,
+        weights: str | ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        keep_families: bool = False,
+    ) -> "Mesh":
+        """Collective. Divide the cells as `partitioned` would for so many ranks, but only label them: field "part"."""
+        offsets = self._cut(whole_number("parts", parts, 1, MAX_PARTS), weights, counts, keep_families)
+        labels = partition.part_labels(self.forest, offsets)
+        return self._with(self.forest, self.fields | {"part": labels}, self.balance)
+
+    @_collective
+    def part_quality(self, parts: int | None = None, *, weights: str | ArrayLike | None = None) -> PartQuality:
+        """Collective. Measure the parts in the field "part" or, without one, the ranks."""
+        own = partition.part_labels(self.forest, self.forest.rank_offsets)
+        labels = self._values("part", "part") if "part" in self.fields else own
+        if labels.dtype.kind not in "iu" or not 0 <= labels.min(initial=0) <= labels.max(initial=0) < MAX_PARTS:
+            raise UsageError(f"the field 'part' must hold whole numbers from 0 to {MAX_PARTS - 1:,}")
+        least = max(self.forest.comm.allgather(int(labels.max(initial=0)) + 1 if labels is not own else self.ranks))
+        parts = whole_number("parts", least if parts is None else parts, least, MAX_PARTS)
+        return part_quality(self.forest, labels, parts, None if weights is None else self._values("weights", weights))
+
+    @_collective
+    def ghosts(self, across: str = "face", width: int = 1) -> Ghosts:
+        """Collective. Other ranks' cells within `width` steps, each across a "face", an "edge" or a "corner"."""
+        return ghost_layer(
+            self.forest, one_of("adjacency", across, ADJACENCIES), whole_number("width", width, 1, 2**31)
+        )
+
+    @_collective
+    def faces(self, ghosts: Ghosts | None = None) -> Faces:
+        """Collective. The neighbours across every face, among the cells and `ghosts`: by default, a face layer."""
+        if ghosts is not None and getattr(ghosts, "forest", None) is not self.forest:
+            raise UsageError("the ghosts must be this mesh's own; call its ghosts()")
+        return faces_of(ghost_layer(self.forest, "face") if ghosts is None else ghosts)
+
+    @_collective
+    def nodes(self) -> Nodes:
+        """Collective. Number the nodes of a mesh that has corner balance."""
+        if self.balance != "corner" and (fault := balance_fault(self.forest, "corner")):
+            raise UsageError(f"nodes need corner balance, but {fault}; call balanced('corner') first")
+        return Nodes(self.forest)
+
+    @_collective
+    def locate(self, points: ArrayLike) -> search.Located:
+        """Collective. The rank, cell and global cell that hold each of this rank's points."""
+        points = np.asarray(points, np.float64)
+        if points.size and (points.ndim != 2 or points.shape[1] not in (self.dimension, 3)):
+            raise UsageError(f"points must have shape (count, 3), or (count, 2) in 2D, not {points.shape}")
+        padded = np.zeros((len(points), 3))
+        if points.size:
+            padded[:, : points.shape[1]] = points
+        return search.locate(self.forest, padded)
+
+    def owners(self, global_indices: ArrayLike) -> Ints:
+        """The rank that has each cell."""
+        indices = np.asarray(global_indices)
+        if indices.size and (
+            indices.dtype.kind not in "iu" or not 0 <= indices.min() <= indices.max() < self.global_count
         ):
-            return which.astype(np.int64)
-        raise UsageError(f"cells must be a slice, indices below {len(self):,}, or a mask of that length")
+            raise UsageError(f"global indices are whole numbers from 0 to {self.global_count - 1:,}")
+        return search.owners_of_indices(self.forest.rank_offsets, indices)
+
+    def cell_owners(
+        self, tree_ids: ArrayLike, keys: ArrayLike, levels: ArrayLike, step: ArrayLike | None = None
+    ) -> tuple[Ints, Ints]:
+        """Pairs (index of a cell, rank) for every rank whose range overlaps it. The cells need not be leaves.
+
+        With a `step` such as (1, 0, -1), the same for their neighbours there, in however many trees those lie.
+        """
+        return search.find_owners(
+            self.forest, Cells.checked(tree_ids, keys, levels, self.coarse.tree_count, self.dimension), step
+        )
+
+    def _with(self, forest: Forest, fields: Fields, balance: str) -> "Mesh":
+        return dataclasses.replace(self, forest=forest, fields=fields, balance=balance)
+
+    def _following(self, transfer: Mapping[str, str] | None) -> tuple[Fields, dict[str, str]]:
+        own = {name: values for name, values in self.fields.items() if name not in _DERIVED_FIELDS}
+        fields = checked_fields(own, self.forest)
+        return fields, checked_rules(fields, transfer)
+
+    def _values(self, purpose: str, given: str | ArrayLike) -> Array:
+        values = np.asarray(self.fields[one_of("field", given, self.fields)] if isinstance(given, str) else given)
+        if values.shape != (len(self),):
+            raise UsageError(f"{purpose} needs one number for each of {len(self):,} cells, not shape {values.shape}")
+        return values
+
+    def _cut(self, parts: int, weights: Any, counts: Any, keep_families: bool) -> Ints:
+        if counts is not None:
+            counts = np.asarray(counts)
+            is_valid = counts.shape == (parts,) and counts.dtype.kind in "iu" and counts.min() >= 0
+            if weights is not None or not is_valid or counts.sum() != self.global_count:
+                raise UsageError(
+                    f"counts must be {parts} whole numbers that sum to {self.global_count}, without weights"
+                )
+            offsets = offsets_from_counts(counts.astype(np.int64))
+            if not np.array_equal(self.forest.comm.broadcast(offsets), offsets):
+                raise UsageError("counts must be the same list on every rank")
+        elif weights is not None:
+            offsets = partition.weighted_offsets(self.forest, self._values("weights", weights), parts)
+        else:
+            offsets = equal_offsets(self.global_count, parts)
+        return partition.offsets_keeping_families(self.forest, offsets) if keep_families else offsets
 
 
-def load(path: str | os.PathLike[str]) -> Mesh:
-    """Read a saved mesh, and verify that its cells tile the domain and match their checksum."""
-    header, data = read_mesh(path)
-    mesh = Mesh(**vars(data))
-    if fault := next(filter(None, tiling_faults(mesh.forest).values()), None) or _checksum_fault(header, mesh):
-        raise OctmeshError(f"{os.fspath(path)} is damaged: {fault}; restore it or build it again")
-    return mesh
+def _mask(flags: ArrayLike, cells: Cells | Mesh) -> Bools:
+    mask = np.asarray(flags)
+    if (mask.dtype != np.bool_ and mask.size) or mask.shape not in ((), (len(cells),)):
+        raise UsageError(
+            f"flags must be a bool for each of {len(cells):,} cells, not {mask.dtype} of shape {mask.shape}"
+        )
+    return np.broadcast_to(mask, len(cells)).astype(np.bool_)
 
 
-def check(path: str | os.PathLike[str]) -> dict[str, str | None]:
-    """Run CHECKS on a saved mesh: None for each that passes, a sentence for each that fails.
-
-    A check that an earlier fault makes meaningless is left out.
-    """
-    header, data = read_mesh(path)
-    mesh = Mesh(**vars(data))
-    faults = tiling_faults(mesh.forest)
-    if not any(faults.values()):
-        faults["balanced"] = balance_fault(mesh.forest, mesh.balance)
-    return faults | {"checksum": _checksum_fault(header, mesh)}
-
-
-def _checksum_fault(header: Header, mesh: Mesh) -> str | None:
-    if mesh.checksum != header.checksum:
-        return f"the cells have checksum {mesh.checksum}, but the file records {header.checksum!r}"
-    if mesh.cells_per_level != header.cells_per_level:
-        return "the cells by level differ from those that the file records"
-    return None
-
-
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def _require_callback(flags: Flags, recursive: bool) -> None:
+    if recursive and not callable(flags):
+        raise UsageError("a mask says nothing of cells that do not exist yet; give a function with recursive=True")

@@ -6,28 +6,29 @@ here. This module stays light, because `--help` imports it.
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from octmesh.base.choices import (
     BACKENDS,
     BALANCES,
+    FIELDS,
     TAGS,
+    checked_block,
     checked_counts,
     checked_domain,
     checked_periodic,
     finite_number,
     one_of,
-    several,
     whole_number,
 )
 from octmesh.base.errors import UsageError
-from octmesh.base.limits import MAX_BLOCK, MAX_LEVEL, MAX_THREADS
+from octmesh.base.limits import MAX_LEVEL, MAX_PARTS, MAX_THREADS
 
 DEFAULT_PADDING = 0.5
 # These say how a run goes and where it ends up, not which mesh it makes.
-_RUN_OPTIONS = ("threads", "output", "xdmf", "dry_run")
+_RUN_OPTIONS = ("threads", "output", "xdmf", "dry_run", "comm")
 
 
 @dataclass(kw_only=True)
@@ -36,13 +37,17 @@ class Options:
     cell_size: float | None = None
     min_level: int = 0
     tag: str = "centroid"
-    balance: str = "face"
+    balance: str = ""  # By default "face", or "corner" if there are to be nodes.
     backend: str = "linear"
     domain: Sequence[float] | None = None
     padding: float | None = None
     trees: Sequence[int] | None = None
     periodic: str = ""
+    coarse_mesh: object = None
     block: Sequence[int] = (1, 1, 1)
+    parts: int | None = None
+    fields: str | Sequence[str] = ()
+    comm: object = None
     threads: int | None = None
     output: str | os.PathLike[str] | None = None
     xdmf: bool = True
@@ -52,9 +57,11 @@ class Options:
         self._check_resolution()
         self._check_domain()
         one_of("--tag", self.tag, TAGS)
-        one_of("--balance", self.balance, BALANCES)
+        self._check_fields()
         one_of("--backend", self.backend, BACKENDS)
-        self.block = tuple(whole_number("--block", n, 1, MAX_BLOCK) for n in several("--block", self.block, 3))
+        self.block = checked_block(self.block)
+        if self.parts is not None:
+            self.parts = whole_number("--parts", self.parts, 1, MAX_PARTS)
         if self.threads is not None:
             self.threads = whole_number("--threads", self.threads, 1, MAX_THREADS)
         if not isinstance(self.output, str | os.PathLike | None):
@@ -68,6 +75,8 @@ class Options:
     def recorded(self) -> dict[str, Any]:
         """The options that made the mesh, as JSON values that `build` takes back."""
         values = {name: value for name, value in vars(self).items() if name not in _RUN_OPTIONS}
+        # The mesh keeps the coarse mesh itself, so one that has no name needs no record.
+        values["coarse_mesh"] = os.fspath(self.coarse_mesh) if isinstance(self.coarse_mesh, str | os.PathLike) else None
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
     def _check_resolution(self) -> None:
@@ -84,8 +93,21 @@ class Options:
             if self.cell_size <= 0:
                 raise UsageError(f"--cell-size must be positive, not {self.cell_size:g}")
 
+    def _check_fields(self) -> None:
+        names = self.fields.replace(",", " ").split() if isinstance(self.fields, str) else self.fields
+        if not isinstance(names, Iterable):
+            raise UsageError(f"fields must be names, such as {FIELDS[0]!r}, not {names!r}")
+        self.fields = tuple(dict.fromkeys(one_of("field", name, FIELDS) for name in names))
+        self.balance = one_of("--balance", self.balance or ("corner" if "nodes" in self.fields else "face"), BALANCES)
+        if "nodes" in self.fields and self.balance != "corner":
+            raise UsageError(f"--fields nodes needs corner balance; leave out --balance {self.balance}")
+
     def _check_domain(self) -> None:
-        if self.domain is not None:
+        if self.coarse_mesh is not None:
+            for name in ("domain", "padding", "trees", "periodic"):
+                if getattr(self, name) is not None and str(getattr(self, name)):
+                    raise UsageError(f"--{name} shapes a brick; leave out either it or --coarse-mesh")
+        elif self.domain is not None:
             self.domain = checked_domain(self.domain, 3)
             if self.padding is not None:
                 raise UsageError("--padding shapes the default domain only; leave out either it or --domain")

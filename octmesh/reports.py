@@ -1,19 +1,28 @@
 """What each command has to say, as plain JSON values. The keys here are promised to users' programs."""
 
 import contextlib
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.choices import whole_number
+from octmesh.base.errors import UsageError
+from octmesh.base.limits import MAX_PARTS
 from octmesh.base.memory import peak_memory
 from octmesh.coarse.brick import Brick
-from octmesh.formats import xdmf
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.formats.mesh_file import XDMF_SUFFIX
 from octmesh.formats.mesh_reader import read_header
+from octmesh.formats.xdmf import source_of
 from octmesh.keys.geometry import edge_length
-from octmesh.mesh import CHECKS, check
+from octmesh.opening import CHECKS, check, load
 from octmesh.options import Options
-from octmesh.pipeline import MeshSize, Outcome
+from octmesh.parallel.communicator import Communicator, communicator
+from octmesh.pipeline import MeshSize, Outcome, checked_output
 from octmesh.surface.surface import Surface
 
 Report: TypeAlias = dict[str, Any]
@@ -21,7 +30,7 @@ Report: TypeAlias = dict[str, Any]
 
 def build_report(outcome: Outcome, options: Options) -> Report:
     result = outcome.result
-    report = _surface(outcome.surface) | _cells(outcome.brick, result.cells_per_level, outcome.level)
+    report = _surface(outcome.surface) | _cells(outcome.coarse, result.cells_per_level, outcome.level)
     report |= {"balance": options.balance, "backend": options.backend, "block": list(options.block)}
     if isinstance(result, MeshSize):
         report |= {
@@ -30,7 +39,34 @@ def build_report(outcome: Outcome, options: Options) -> Report:
         }
     else:
         report["checksum"] = result.checksum
-    return report | {"peak_memory": peak_memory()} | _files(outcome.files)
+        if outcome.quality or result.ranks > 1:
+            on_ranks = {"cells": np.diff(result.rank_offsets).tolist()}
+            report["parts"] = dataclasses.asdict(outcome.quality) if outcome.quality else on_ranks
+        if outcome.independent_nodes is not None:
+            report["independent_nodes"] = outcome.independent_nodes
+    return report | _effort(communicator(options.comm)) | _files(outcome.files)
+
+
+def partition_report(
+    path: str, parts: int | None, weights: str | None, keep_families: bool, output: str | None, xdmf: bool | None
+) -> Report:
+    """Without an `output`, nothing is written. By default there is an XDMF file if the input has explicit cells."""
+    comm = communicator()
+    if parts is None and comm.size == 1:
+        raise UsageError("say how many parts, as in --parts 8")
+    parts = whole_number("--parts", comm.size if parts is None else parts, 1, MAX_PARTS)
+    with progress.stage("read"):
+        header, target = read_header(path)[0], None
+        with_xdmf = header.has_explicit_cells if xdmf is None else xdmf
+        if output is not None and comm.rank == 0:
+            target = checked_output(output, f"{header.path.stem}-{parts}parts", [header.path], with_xdmf)
+        target, mesh = comm.broadcast(target), load(path)
+    with progress.stage("parts"):
+        mesh = mesh.with_parts(parts, weights=weights, keep_families=keep_families)
+        quality = dataclasses.asdict(mesh.part_quality(parts, weights=weights))
+    with progress.stage("write"):
+        files = mesh.save(target, xdmf=with_xdmf) if target else []
+    return {"cells": mesh.global_count, "checksum": mesh.checksum, "parts": quality} | _effort(comm) | _files(files)
 
 
 def info_report(path: str) -> Report:
@@ -41,7 +77,7 @@ def info_report(path: str) -> Report:
     report |= {"balance": header.balance, "block": list(header.block), "checksum": header.checksum}
     report |= {"curve": header.curve, "fields": header.fields, "options": header.options}
     files = [header.path]
-    if header.has_explicit_cells and xdmf.describes(sidecar := header.path.with_suffix(XDMF_SUFFIX), header.path.name):
+    if header.has_explicit_cells and source_of(sidecar := header.path.with_suffix(XDMF_SUFFIX)) == header.path.name:
         files.append(sidecar)
     return report | {"format_version": header.format_version} | _files(files)
 
@@ -60,16 +96,24 @@ def _surface(surface: Surface) -> Report:
     return {"triangles": len(surface), "patches": surface.patches, "bounds": surface.bounds.tolist()}
 
 
-def _cells(brick: Brick, cells_per_level: list[int], level: int) -> Report:
+def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report:
     """`cells_per_level` runs to the level asked for, even if nothing in the domain was refined that far."""
+    brick = coarse if isinstance(coarse, Brick) else None
+    sizes = brick.tree_size if brick else np.array(coarse.edge_range)
     return {
-        "domain": list(brick.domain),
-        "trees": list(brick.counts),
-        "periodic": brick.periodic,
+        "dimension": coarse.dimension,
+        "domain": list(coarse.domain),
+        "trees": list(brick.counts) if brick else None,
+        "tree_count": coarse.tree_count,
+        "periodic": brick.periodic if brick else "",
         "cells": sum(cells_per_level),
         "cells_per_level": cells_per_level + [0] * (level + 1 - len(cells_per_level)),
-        "finest_cell": (edge_length(len(cells_per_level) - 1) * brick.tree_size).tolist(),
+        "finest_cell": (edge_length(len(cells_per_level) - 1) * sizes).tolist(),
     }
+
+
+def _effort(comm: Communicator) -> Report:
+    return {"ranks": comm.size, "peak_memory": max(comm.allgather(peak_memory()))}
 
 
 def _files(paths: list[Path]) -> Report:

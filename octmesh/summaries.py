@@ -23,6 +23,11 @@ def mesh_summary(report: Report) -> list[str]:
     return _aligned(list(_mesh_rows(report)))
 
 
+def partition_summary(report: Report) -> list[str]:
+    cells = ("cells", f"{report['cells']:,}, checksum {report['checksum']}")
+    return _aligned([cells, *_part_rows(report["parts"]), *_effort_rows(report), *_file_rows(report)])
+
+
 def check_summary(report: Report) -> list[str]:
     verdicts = {True: "ok", None: "not checked, because of a fault above"}
     rows = [
@@ -55,41 +60,65 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
         )
     periodic = f", periodic in {report['periodic']}" if report["periodic"] else ""
     yield "domain", numbers_text(report["domain"])
-    yield "trees", product_text(report["trees"]) + periodic
+    yield (
+        "trees",
+        product_text(report["trees"]) + periodic
+        if report["trees"]
+        else f"{report['tree_count']:,} in {report['dimension']}D",
+    )
     balance = "not balanced" if report["balance"] == "none" else f"2:1 {report['balance']} balance"
     checksum = f", checksum {report['checksum']}" if "checksum" in report else ""
     yield "cells", f"{count_text(report['cells'])}, {balance}{checksum}"
     yield from _level_rows(report["cells_per_level"])
     finest = report["finest_cell"]
-    yield (
-        "finest cell",
-        f"{finest[0]:.6g}" if len({f"{edge:.6g}" for edge in finest}) == 1 else product_text(finest),
-    )
+    sizes = [f"{edge:.6g}" for edge in finest]
+    yield "finest cell", sizes[0] if len(set(sizes)) == 1 else (" x " if report["trees"] else " to ").join(sizes)
     if max(report["block"]) > 1:
         yield "block", f"{product_text(report['block'])} grid cells in each"
     if report.get("fields"):
         yield "fields", ", ".join(report["fields"])
+    if "independent_nodes" in report:
+        yield "nodes", f"{report['independent_nodes']:,} independent"
+    if "parts" in report:
+        yield from _part_rows(report["parts"])
     if "seconds" in report:
-        stages = ", ".join(f"{name} {time:.2f}" for name, time in report["seconds"].items() if name != "total")
-        yield "time", f"{report['seconds']['total']:.2f} s: {stages}"
+        yield from _effort_rows(report)
+    yield from _file_rows(report)
+
+
+def _part_rows(parts: Report) -> Iterator[tuple[str, str]]:
+    def spread(values: list[int]) -> str:
+        return f"{sum(values) / len(values):,.1f} a part on average, {max(values):,} at most"
+
+    cells = parts["cells"]
+    imbalance = f", imbalance {parts['imbalance']:.4f}" if "imbalance" in parts else ""
+    yield "parts", f"{len(cells):,}, of {min(cells):,} to {max(cells):,} cells{imbalance}"
+    if "cut_faces" in parts:
+        yield "cut faces", f"{parts['cut_faces']:,} in all; {spread(parts['cut_faces_per_part'])}"
+        for title, key in (("ghosts", "ghosts"), ("neighbours", "neighbours"), ("pieces", "components")):
+            yield title, spread(parts[key])
+
+
+def _effort_rows(report: Report) -> Iterator[tuple[str, str]]:
+    stages = ", ".join(f"{name} {time:.2f}" for name, time in report["seconds"].items() if name != "total")
+    yield "time", f"{report['seconds']['total']:.2f} s: {stages}"
     if "estimated_memory" in report:
         memory, file = size_text(report["estimated_memory"]), size_text(report["estimated_file_size"])
-        yield "estimate", f"about {memory} of memory and {file} on disk; this dry run wrote nothing"
-        return
-    if "peak_memory" in report:
-        yield "peak memory", size_text(report["peak_memory"])
-    yield "files", f"{', '.join(report['files'])} ({size_text(report['file_size'])})"
-    if len(report["files"]) > 1:
-        yield (
-            "look inside",
-            f"open {report['files'][1]} in ParaView. From outside the mesh is a plain box, so add a",
-        )
-        yield "", "Slice with 'Crinkle slice' on, colour it by level, and show 'Surface With Edges'"
+        yield "estimate", f"about {memory} of memory{' a rank' * (report['ranks'] > 1)} and {file} on disk"
     else:
-        yield (
-            "look inside",
-            "viewers need the XDMF file, which --no-xdmf leaves out; in Python, use octmesh.load",
-        )
+        ranks = f" on the largest of {report['ranks']:,} ranks" if report["ranks"] > 1 else ""
+        yield "peak memory", size_text(report["peak_memory"]) + ranks
+
+
+def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
+    files = report["files"]
+    yield "files", f"{', '.join(files)} ({size_text(report['file_size'])})" if files else "this dry run wrote none"
+    if len(files) > 1:
+        colour = "part" if "parts" in report else "level"
+        yield "look inside", f"open {files[1]} in ParaView. From outside the mesh is a plain box, so add a"
+        yield "", f"Slice with 'Crinkle slice' on, colour it by {colour}, and show 'Surface With Edges'"
+    elif files:
+        yield "look inside", "viewers need the XDMF file, which --no-xdmf leaves out; in Python, use octmesh.load"
 
 
 def _level_rows(cells_per_level: list[int]) -> Iterator[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """The only place that prints. Results go to standard output; progress, warnings and errors to standard error.
 
-Users' text is shown as text: control characters in a name or a path are escaped, never obeyed.
+Users' text is shown as text: control characters in a name or a path are escaped, never obeyed. Under
+MPI, only the first rank prints.
 """
 
 import json
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from octmesh.base.progress import Listener
+from octmesh.parallel import launch
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -22,13 +24,13 @@ _PATIENCE_SECONDS = 0.4
 
 def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
-    for line in lines:
-        shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+    for line in lines if launch.is_first_rank() else ():
+        shown = line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
         click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def print_json(report: dict[str, Any]) -> None:
-    click.echo(json.dumps(report))
+    print_lines([json.dumps(report)])
 
 
 def print_error(message: str) -> None:
@@ -46,7 +48,7 @@ class Terminal(Listener):
         self._fraction: float | None = None
 
     def started(self, stage: str) -> None:
-        if not self._quiet and sys.stderr.isatty():
+        if not self._quiet and sys.stderr.isatty() and launch.is_first_rank():
             self._fraction = None
             self._timer = threading.Timer(_PATIENCE_SECONDS, self._show_bar, [stage])
             self._timer.daemon = True

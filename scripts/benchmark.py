@@ -1,127 +1,111 @@
-"""Time octmesh beside p4est on any STL file, and print the table of docs/performance.md.
+"""Time octmesh beside its peers on any STL file, and print the tables of docs/performance.md.
 
-Every measurement is a process of its own. Each is repeated back to back, and the table gives the best run and,
-in brackets, the first: on a virtual machine, memory that has lain idle is much slower to touch.
+GROUPS are any of tree, containers, forest and traffic, by default all. Each measurement is repeated back to back,
+and the table gives the best run and, in brackets, the first: on a virtual machine, memory that has lain idle is much
+slower to touch.
 """
 
 import json
 import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import click
+from benching import Bench, Report, Row, against, launcher, same_mesh
 from p4est_peer import DEEPEST_LEVEL, MissingPeerError, P4est
 
-from octmesh import OctmeshError
+from octmesh import OctmeshError, coarse
 from octmesh.base.wording import size_text
-from octmesh.coarse.fit import cube_around, fit_brick
-from octmesh.formats.stl import read_stl
-from octmesh.immersed.centroids import cells_holding_centroids
-from octmesh.options import DEFAULT_PADDING
-from octmesh.trees.request import Request
+from octmesh.trees import Cells, Request
 
-Report = dict[str, Any]
-Row = tuple[str, str, str]
+HEADING = ("What", "Best time (first run)", "Peak memory")
+SINGLE = ("--threads", 1, "--no-xdmf")
+FRACTAL_LEVEL = 8
 
 
-class Runs(NamedTuple):
-    reports: list[Report]
-
-    def best(self, stage: str = "tree") -> float:
-        return min(report["seconds"][stage] for report in self.reports)
-
-    def time_text(self, stage: str = "tree") -> str:
-        return f"{self.best(stage):.3g} s ({self.reports[0]['seconds'][stage]:.3g} s)"
-
-    @property
-    def cells(self) -> int:
-        return self.reports[0]["cells"]
-
-    @property
-    def memory_text(self) -> str:
-        peak = max(report["peak_memory"] for report in self.reports)
-        return f"{size_text(peak)}, {peak / self.cells:.0f} bytes a cell"
-
-
-class Bench(NamedTuple):
-    surface: Path
-    level: int
-    repeats: int
-    folder: Path
-    p4est: P4est
-
-    def repeated(self, measure: Callable[[], Report], repeats: int | None = None) -> Runs:
-        return Runs([measure() for _ in range(repeats or self.repeats)])
-
-    def octmesh(self, *flags: object, level: int | None = None, repeats: int | None = None) -> Runs:
-        """`seconds["wall"]` is the whole process, as a shell would time it."""
-        command = [sys.executable, "-m", "octmesh", "build", self.surface, "--level", level or self.level, *flags]
-
-        def measure() -> Report:
-            for earlier in self.folder.glob("mesh.*"):
-                earlier.unlink()
-            start = time.perf_counter()
-            output = subprocess.check_output([*map(str, command), "-o", str(self.folder / "mesh.h5"), "--json", "-q"])
-            report = json.loads(output)
-            report["seconds"]["wall"] = time.perf_counter() - start
-            return report
-
-        return self.repeated(measure, repeats)
-
-    def request(self, level: int, balance: str) -> Request:
-        surface = read_stl(self.surface)
-        brick = fit_brick(cube_around(surface.bounds, DEFAULT_PADDING), None, "")
-        return Request(brick, cells_holding_centroids(surface, brick, level), 0, balance)
-
-
-def same_mesh(ours: Runs, theirs: Runs) -> Runs:
-    if len({(report["cells"], report["checksum"]) for report in ours.reports + theirs.reports}) > 1:
-        raise click.ClickException("octmesh and its peer made different meshes")
-    return ours
-
-
-def tree_rows(bench: Bench, containers: bool) -> Iterator[Row]:
+def tree(bench: Bench) -> Iterator[Row]:
+    yield HEADING
     request = bench.request(bench.level, "face")
     peer = bench.repeated(lambda: bench.p4est.build(request))
-    yield f"p4est, refine and balance, {peer.cells:,} cells", peer.time_text(), peer.memory_text
-
-    def against_peer(title: str, runs: Runs, stage: str = "tree") -> Row:
-        ratio = peer.best() / same_mesh(runs, peer).best(stage)
-        verdict = f"{ratio:.3g} times faster" if ratio > 1 else f"{1 / ratio:.3g} times slower"
-        return title, f"{runs.time_text(stage)}: {verdict}", runs.memory_text
-
-    single = bench.octmesh("--threads", 1, "--no-xdmf")
-    yield against_peer("`linear` tree, one thread", single)
-    yield against_peer("`linear` tree, all threads", threaded := bench.octmesh("--no-xdmf"))
-    yield against_peer("Whole command, `--no-xdmf`", threaded, "wall")
-    yield against_peer("Whole command with XDMF", bench.octmesh(), "wall")
-    deep = bench.octmesh("--threads", 1, "--no-xdmf", level=bench.level + 7)
+    yield f"p4est, refine and balance, level {bench.level}, {peer.cells:,} cells", peer.time_text(), peer.memory_text
+    yield against(peer, "`linear` tree, one thread", single := bench.octmesh(*SINGLE))
+    yield against(peer, "`linear` tree, all threads", threaded := bench.octmesh("--no-xdmf"))
+    yield against(peer, "Whole command, `--no-xdmf`", threaded, "wall")
+    yield against(peer, "Whole command with XDMF", bench.octmesh(), "wall")
+    deep = bench.octmesh(*SINGLE, level=bench.level + 7)
     ratio = (deep.best() / deep.cells) / (single.best() / single.cells)
     title = f"`linear` tree, one thread, level {bench.level + 7}, {deep.cells:,} cells"
     yield title, f"{deep.time_text()}: {ratio:.2f} times the time a cell", deep.memory_text
-    for backend in ("hash", "sorted") if containers else ():
-        yield against_peer(f"`{backend}` tree", bench.octmesh("--backend", backend, "--no-xdmf", repeats=2))
+
+
+def containers(bench: Bench) -> Iterator[Row]:
+    yield HEADING
+    request = bench.request(bench.level, "face")
+    peer = bench.repeated(lambda: bench.p4est.build(request), 2)
+    yield f"p4est, refine and balance, level {bench.level}", peer.time_text(), peer.memory_text
+    for backend in ("hash", "sorted"):
+        yield against(peer, f"`{backend}` tree", bench.octmesh("--backend", backend, "--no-xdmf", repeats=1))
+
+
+def forest(bench: Bench) -> Iterator[Row]:
+    yield HEADING
+    deep, shallow = bench.level + 2, max(bench.level - 4, 1)
+    one, two = (bench.octmesh(*SINGLE, level=deep, ranks=ranks) for ranks in (1, 2))
+    yield f"Tree on one rank, level {deep}, {one.cells:,} cells", one.time_text(), one.memory_text
+    yield (
+        *against(one, "The same on two ranks", two)[:2],
+        f"{size_text(two.peak)} each, {two.peak / one.peak:.2f} of one",
+    )
+
+    request = bench.request(shallow, "corner")
+    peer = bench.repeated(lambda: bench.p4est.build(request, nodes=1), 2)
+    ours = bench.octmesh(*SINGLE, "--fields", "nodes", level=shallow)
+    if ours.reports[0]["independent_nodes"] != peer.reports[0]["independent_nodes"]:
+        raise click.ClickException("octmesh and p4est count different nodes")
+    yield f"p4est's lnodes, level {shallow}, {peer.cells:,} cells", peer.time_text("nodes"), peer.memory_text
+    yield against(peer, "Node numbers", ours, "nodes", "nodes")
+
+    request = Request(coarse.rotated_cubes(), Cells.empty(), FRACTAL_LEVEL - 4, "corner")
+    peer = bench.repeated(lambda: bench.p4est.build(request, fractal=FRACTAL_LEVEL), 2)
+    ours = same_mesh(bench.repeated(lambda: job(1, "fractal", FRACTAL_LEVEL)), peer)
+    yield f"p4est, fractal on the rotated cubes, {peer.cells:,} cells", peer.time_text(), peer.memory_text
+    yield against(peer, "`new`, `refined` by callback, `partitioned`, `balanced`", ours)
+
+
+def traffic(bench: Bench) -> Iterator[Row]:
+    """For the busiest rank: messages and their bytes; the bytes of collectives' results."""
+    counts = {ranks: job(ranks, "traffic", bench.folder) for ranks in (2, 4, 8, 16, 32)}
+    yield "Ranks", *map(str, counts)
+    for step in counts[2]:
+        entries = (of_ranks[step] for of_ranks in counts.values())
+        yield step, *(f"{sent}, {size_text(size)}; {size_text(shared)}" for sent, size, _, shared in entries)
+
+
+def job(ranks: int, *arguments: object) -> Report:
+    command = [*launcher(ranks), Path(__file__).with_name("forest_jobs.py"), *arguments]
+    return json.loads(subprocess.check_output(list(map(str, command))))
+
+
+GROUPS = {group.__name__: group for group in (tree, containers, forest, traffic)}
 
 
 @click.command(help=__doc__)
 @click.argument("surface", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("groups", metavar="[GROUPS]...", nargs=-1, type=click.Choice(list(GROUPS)))
 @click.option("--level", type=click.IntRange(1, DEEPEST_LEVEL[3]), default=16, show_default=True)
-@click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
-@click.option("--containers/--no-containers", default=True, help="Also time the slow hash and sorted backends.")
-def main(surface: Path, level: int, repeats: int, containers: bool) -> None:
+@click.option("--repeats", type=click.IntRange(1), default=5, show_default=True)
+def main(surface: Path, groups: tuple[str, ...], level: int, repeats: int) -> None:
     # Beside the caller's files, because the system's temporary folder may be held in memory.
     with tempfile.TemporaryDirectory(prefix="benchmark-", dir=".") as name:
         try:
             bench = Bench(surface, level, repeats, Path(name), P4est(Path(name).resolve()))
             bench.octmesh(level=2, repeats=1)  # Fills the kernel cache.
-            print(f"| {surface.name}, level {level} | Best time (first run) | Peak memory |\n|---|---|---|")
-            for row in tree_rows(bench, containers):
-                print(f"| {' | '.join(row)} |", flush=True)
-        except (MissingPeerError, OctmeshError, subprocess.CalledProcessError) as error:
+            for group in groups or GROUPS:
+                for number, row in enumerate(GROUPS[group](bench)):
+                    rule = f"\n{'|---' * len(row)}|" * (number == 0)
+                    print(f"{chr(10) * (number == 0)}| {' | '.join(row)} |{rule}", flush=True)
+        except (MissingPeerError, OctmeshError, OSError, subprocess.CalledProcessError) as error:
             raise click.ClickException(str(error)) from None
 
 

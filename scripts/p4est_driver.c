@@ -2,10 +2,14 @@
  *
  * p4est_peer.py compiles this, with -DTHREE_D for octrees, and runs it with these name=value arguments:
  *   brick=NX,NY,NZ,PX,PY,PZ   trees and periodicity along each axis; 2D ignores NZ and PZ
+ *   mesh=FILE                 instead, int32: counts of vertices, trees and joins; each tree's vertices; and
+ *                             each join as (tree, face, other tree, other face, orientation)
  *   split=FILE                cells to split, as int32 (tree, level, x, y, z) in depth-first order, with
  *                             coordinates counted in cells of that level; their ancestors are split too
+ *   fractal=LEVEL             instead, split children 0, 3, 5 and 6 down to that level
  *   start=LEVEL               the uniform level to start from
  *   balance=face|edge|corner|none
+ *   nodes=1                   also build the corner ghosts, and number the nodes with lnodes
  *
  * Refining costs one comparison a cell, because p4est visits cells in the order of the list.
  */
@@ -13,15 +17,18 @@
 #include <p4est_to_p8est.h>
 #include <p8est_bits.h>
 #include <p8est_extended.h>
+#include <p8est_lnodes.h>
 #else
 #include <p4est_bits.h>
 #include <p4est_extended.h>
+#include <p4est_lnodes.h>
 #endif
 #include <sys/resource.h>
 
 static char **arguments;
 static p4est_quadrant_t *listed;
 static size_t listed_count, next_listed;
+static int fractal_level;
 
 static const char *option(const char *name, const char *otherwise) {
   size_t length = strlen(name);
@@ -69,7 +76,33 @@ static int holds_listed(p4est_t *forest, p4est_topidx_t tree, p4est_quadrant_t *
   return 0;
 }
 
+static int is_in_fractal(p4est_t *forest, p4est_topidx_t tree, p4est_quadrant_t *cell) {
+  return cell->level < fractal_level && 0x69 >> p4est_quadrant_child_id(cell) & 1;
+}
+
+static p4est_connectivity_t *read_connectivity(const char *path) {
+  size_t count;
+  const int32_t *counts = read_integers(path, &count), *corners = counts + 3;
+  const int32_t *join = corners + P4EST_CHILDREN * counts[1];
+#ifdef THREE_D
+  p4est_connectivity_t *connectivity = p8est_connectivity_new(counts[0], counts[1], 0, 0, 0, 0);
+#else
+  p4est_connectivity_t *connectivity = p4est_connectivity_new(counts[0], counts[1], 0, 0);
+#endif
+  memset(connectivity->vertices, 0, 3 * counts[0] * sizeof(double));
+  memcpy(connectivity->tree_to_vertex, corners, P4EST_CHILDREN * counts[1] * sizeof(int32_t));
+  for (int side = 0; side < P4EST_FACES * counts[1]; side++) {
+    connectivity->tree_to_tree[side] = side / P4EST_FACES;
+    connectivity->tree_to_face[side] = side % P4EST_FACES;
+  }
+  p4est_connectivity_complete(connectivity);
+  for (int i = 0; i < counts[2]; i++, join += 5)
+    p4est_connectivity_join_faces(connectivity, join[0], join[2], join[1], join[3], join[4]);
+  return connectivity;
+}
+
 static p4est_connectivity_t *new_connectivity(void) {
+  if (option("mesh", NULL)) return read_connectivity(option("mesh", NULL));
   int n[3], wraps[3];
   sscanf(option("brick", "1,1,1,0,0,0"), "%d,%d,%d,%d,%d,%d", n, n + 1, n + 2, wraps, wraps + 1, wraps + 2);
 #ifdef THREE_D
@@ -98,11 +131,12 @@ int main(int argc, char **argv) {
   p4est_init(NULL, SC_LP_ERROR);
   p4est_connectivity_t *connectivity = new_connectivity();
   if (option("split", NULL)) read_listed(option("split", NULL));
+  fractal_level = atoi(option("fractal", "0"));
   const char *balance = option("balance", "none");
 
   double start = clock_of_all_ranks();
   p4est_t *forest = p4est_new_ext(MPI_COMM_WORLD, connectivity, 0, atoi(option("start", "0")), 1, 0, NULL, NULL);
-  p4est_refine(forest, 1, holds_listed, NULL);
+  p4est_refine(forest, 1, fractal_level ? is_in_fractal : holds_listed, NULL);
   p4est_partition(forest, 0, NULL);
   if (strcmp(balance, "none")) p4est_balance(forest, adjacency(balance), NULL);
   double tree_seconds = clock_of_all_ranks() - start;
@@ -113,12 +147,25 @@ int main(int argc, char **argv) {
     p4est_balance(forest, adjacency(balance), NULL);
   }
 
+  long long independent_nodes = 0;
+  double ghost_seconds = 0, node_seconds = 0;
+  if (option("nodes", NULL)) {
+    start = clock_of_all_ranks();
+    p4est_ghost_t *ghost = p4est_ghost_new(forest, P4EST_CONNECT_FULL);
+    ghost_seconds = clock_of_all_ranks() - start;
+    p4est_lnodes_t *nodes = p4est_lnodes_new(forest, ghost, 1);
+    node_seconds = clock_of_all_ranks() - start - ghost_seconds;
+    for (int rank = 0; rank < forest->mpisize; rank++) independent_nodes += nodes->global_owned_count[rank];
+  }
+
   unsigned checksum = p4est_checksum(forest);
   struct rusage usage;
   getrusage(RUSAGE_SELF, &usage);
   if (forest->mpirank == 0)
-    printf("{\"cells\": %lld, \"checksum\": \"%08x\", \"peak_memory\": %lld, \"seconds\": {\"tree\": %.6f}}\n",
-           (long long)forest->global_num_quadrants, checksum, 1024LL * usage.ru_maxrss, tree_seconds);
+    printf("{\"cells\": %lld, \"checksum\": \"%08x\", \"independent_nodes\": %lld, \"peak_memory\": %lld, "
+           "\"seconds\": {\"tree\": %.6f, \"ghost\": %.6f, \"nodes\": %.6f}}\n",
+           (long long)forest->global_num_quadrants, checksum, independent_nodes, 1024LL * usage.ru_maxrss,
+           tree_seconds, ghost_seconds, node_seconds);
   MPI_Finalize();
   return 0;
 }

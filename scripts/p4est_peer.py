@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from octmesh import keys
-from octmesh.coarse.brick import Brick
+from octmesh.coarse import Brick, Connectivity
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells
 from octmesh.trees.request import Request
 
@@ -37,19 +38,26 @@ class P4est:
             if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
                 raise MissingPeerError(f"cannot build the p4est driver; install libp4est-dev\n{done.stderr}")
 
-    def build(self, request: Request) -> dict[str, Any]:
-        """The driver's report on the forest that a request describes."""
-        brick = request.coarse
-        assert isinstance(brick, Brick)
-        counts = [*brick.counts, 1][:3] + [int(axis in brick.periodic) for axis in "xyz"]
+    def build(self, request: Request, **options: int) -> dict[str, Any]:
+        """The driver's report on the forest that a request describes. `options` are further arguments."""
         command = [
-            self._program(brick.dimension),
-            f"brick={','.join(map(str, counts))}",
-            f"split={self._write_cells(request.split, brick.dimension)}",
+            self._program(request.coarse.dimension),
+            self._describe(request.coarse),
+            f"split={self._write_cells(request.split, request.coarse.dimension)}",
             f"start={request.min_level}",
             f"balance={request.balance}",
+            *(f"{name}={value}" for name, value in options.items()),
         ]
         return json.loads(subprocess.check_output(command, env=os.environ | _OPEN_MPI_SETTINGS))
+
+    def _describe(self, coarse: CoarseMesh) -> str:
+        if isinstance(coarse, Brick):
+            numbers = [*coarse.counts, 1][:3] + [int(axis in coarse.periodic) for axis in "xyz"]
+            return f"brick={','.join(map(str, numbers))}"
+        assert isinstance(coarse, Connectivity)
+        counts, path = [len(coarse.vertices), coarse.tree_count, len(coarse.joins)], self._folder / "mesh.bin"
+        np.r_[counts, coarse.tree_vertices.ravel(), coarse.joins.ravel()].astype(np.int32).tofile(path)
+        return f"mesh={path}"
 
     def _program(self, dimension: int) -> str:
         return str(self._folder / f"p4est_{dimension}d")

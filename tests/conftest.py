@@ -1,12 +1,15 @@
 import importlib
+import importlib.util
 import os
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import hypothesis
 import pytest
 from p4est_peer import MissingPeerError, P4est
-from support import Command
+from support import Command, missing
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -21,17 +24,12 @@ hypothesis.settings.load_profile("seeded")
 os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 
 
-def missing(reason):
-    """A real peer that is absent fails the run in CI, and skips the test elsewhere."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
 @pytest.fixture(scope="session")
 def peer():
     def imported(name):
         try:
             return importlib.import_module(name)
-        except ImportError as error:
+        except (ImportError, OSError) as error:
             missing(f"{name} cannot be imported: {error}")
 
     return imported
@@ -43,6 +41,18 @@ def p4est(tmp_path_factory):
         return P4est(tmp_path_factory.mktemp("p4est"))
     except MissingPeerError as error:
         missing(str(error))
+
+
+@pytest.fixture(scope="session")
+def mpiexec():
+    if not importlib.util.find_spec("mpi4py") or not shutil.which("mpiexec"):
+        missing("there is no mpi4py or no mpiexec; install the extra [mpich]")
+
+    def run(ranks, *command, timeout=300, **options):
+        command = ["mpiexec", "-n", str(ranks), *map(str, command)]
+        return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+    return run
 
 
 @pytest.fixture

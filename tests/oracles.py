@@ -97,29 +97,72 @@ def cell_at(point, level, tree=0):
 
 @functools.cache
 def tree_places(brick):
-    return [tuple(place) for place in brick.positions.tolist()]
+    return {tuple(place): tree for tree, place in enumerate(brick.positions.tolist())}
 
 
-def brick_neighbour(brick, cell, step):
-    """The cell of the same level one step away, or None past the domain's boundary."""
-    side, place, position = 2**cell.level, [], []
-    for axis, count in enumerate(brick.counts):
-        along = tree_places(brick)[cell.tree][axis] * side + cell.position[axis] + step[axis]
-        if not 0 <= along < count * side and "xyz"[axis] not in brick.periodic:
-            return None
-        place.append(along // side % count)
-        position.append(along % side)
-    return Cell(tree_places(brick).index(tuple(place)), cell.level, tuple(position))
+@functools.lru_cache(2**16)
+def images(coarse, tree, point, side):
+    """Every (tree, point) that is the same point, in trees of the given side. No link is looked at."""
+    if all(0 < x < side for x in point):
+        return [(tree, point)]
+    if isinstance(coarse, Brick):
+        choices = []
+        for axis, count in enumerate(coarse.counts):
+            along = int(coarse.positions[tree, axis]) * side + point[axis]
+            wraps = (-count * side, 0, count * side) if "xyz"[axis] in coarse.periodic else (0,)
+            found = [(place, along + wrap - place * side) for place in range(count) for wrap in wraps]
+            choices.append([(place, x) for place, x in found if 0 <= x <= side])
+        pairs = (zip(*chosen, strict=True) for chosen in itertools.product(*choices))
+        return [(tree_places(coarse)[place], there) for place, there in pairs]
+    # The point is a weighted mean of vertices, and lies in every tree that has them all.
+    offsets, weights, found = corners(len(point)), {}, []
+    for vertex, offset in zip(coarse.tree_vertices[tree].tolist(), offsets, strict=True):
+        if weight := math.prod(x if o else side - x for x, o in zip(point, offset, strict=True)):
+            weights[vertex] = weight
+    for other, vertices in enumerate(coarse.tree_vertices.tolist()):
+        if weights.keys() <= set(vertices):
+            sums = (sum(w * offsets[vertices.index(v)][axis] for v, w in weights.items()) for axis in range(len(point)))
+            found.append((other, tuple(total // side ** (len(point) - 1) for total in sums)))
+    return found
+
+
+def cells_at(coarse, tree, point, level, side):
+    """The cells of a level whose closed boxes hold a point, each with the point as its tree sees it."""
+    size = side >> level
+    for other, there in images(coarse, tree, point, side):
+        choices = [{min(x // size, 2**level - 1), max((x - 1) // size, 0)} for x in there]
+        yield from ((Cell(other, level, position), there) for position in itertools.product(*choices))
+
+
+def neighbours(coarse, cell, step):
+    """The same-level cells that share the face, edge or corner in that direction. Within a tree, only the opposite."""
+    position = tuple(map(operator.add, cell.position, step))
+    if 0 <= min(position) <= max(position) < 2**cell.level:
+        return [Cell(cell.tree, cell.level, position)]
+    centre = tuple(2 * x + 1 + s for x, s in zip(cell.position, step, strict=True))
+    sharing = cells_at(coarse, cell.tree, centre, cell.level, 2 << cell.level)
+    return [other for other, there in sharing if (other, there) != (cell, centre)]
+
+
+def touching(coarse, leaves, adjacency):
+    """For each leaf, the indices of those that it shares at least a face, an edge or a corner with."""
+    index, found = {leaf: number for number, leaf in enumerate(leaves)}, [set() for _ in leaves]
+    for number, leaf in enumerate(leaves):
+        for step in steps(adjacency, coarse.dimension):
+            for other in filter(None, (holder(index, beside) for beside in neighbours(coarse, leaf, step))):
+                found[number].add(index[other])
+                found[index[other]].add(number)
+    return found
 
 
 def holder(leaves, cell):
     return next((above for level in range(cell.level, -1, -1) if (above := cell.ancestor(level)) in leaves), None)
 
 
-def balanced_leaves(brick, split, min_level, balance):
+def balanced_leaves(coarse, split, min_level, balance):
     """Split what is asked for, and then any leaf that is too coarse for a neighbour, until there is none."""
-    cells = {Cell(tree, 0, (0,) * brick.dimension) for tree in range(brick.tree_count)}
-    divided, unchecked, ways = set(), list(cells), steps(balance, brick.dimension)
+    cells = {Cell(tree, 0, (0,) * coarse.dimension) for tree in range(coarse.tree_count)}
+    divided, unchecked, ways = set(), list(cells), steps(balance, coarse.dimension)
 
     def divide(cell):
         if cell not in divided:
@@ -138,7 +181,7 @@ def balanced_leaves(brick, split, min_level, balance):
         # A step towards the siblings finds no cell two levels up that a shorter step does not.
         inward = [1 - x % 2 * 2 for x in cell.position]
         for step in ways if cell.level > 1 else ():
-            if all(map(operator.ne, step, inward)) and (beside := brick_neighbour(brick, cell, step)):
+            for beside in neighbours(coarse, cell, step) if all(map(operator.ne, step, inward)) else ():
                 divide(beside.ancestor(cell.level - 2))
     return in_order(cells - divided)
 

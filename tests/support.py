@@ -1,17 +1,24 @@
 """Inputs that tests make for themselves, and a way to run the command line."""
 
 import json
+import os
 import struct
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 from octmesh import cli
 
 ROOT = Path(__file__).resolve().parents[1]
 TURBINE, TERRAIN, PIPE = (str(ROOT / "geometries" / f"{name}.stl") for name in ("turbine", "terrain", "pipe"))
+
+
+def missing(reason):
+    """A real peer that is absent fails the run in CI, and skips the test elsewhere."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 def random_triangles(count, seed=0, size=0.05):

@@ -82,3 +82,12 @@ def test_a_mesh_that_cannot_fit_is_refused_with_its_size():
 def test_containers_refuse_two_dimensions_by_name():
     with pytest.raises(UsageError, match="3D bricks only"):
         build_leaves(Request(Brick((1, 1)), Cells.empty()), "hash")
+
+
+def test_a_request_takes_any_integer_arrays_and_refuses_the_rest():
+    shallow = keys.encode([[0.3, 0.6, 0.9], [0.7, 0.2, 0.1]], 6)
+    request = Request(Brick(), Cells([0, 0], shallow.tolist(), np.array([30, 30], np.uint8)))
+    assert build_leaves(request) == build_leaves(request, "hash")
+    for trees, levels in (([0, 1], 6), ([0.0, 0.0], 6), ([0], 6), (0, [6]), (0, 1000)):
+        with pytest.raises(UsageError):
+            Request(Brick(), Cells(trees, shallow, levels))

@@ -73,6 +73,13 @@ def test_a_wrong_checksum_fails_the_command(octmesh_command):
     assert "FAILED" in octmesh_command("check", "pipe.h5").out
 
 
+def test_misplaced_trees_are_caught(tmp_path):
+    with h5py.File(octmesh.new(octmesh.Brick((2, 2, 2))).save(tmp_path / "a.h5")[0], "r+") as file:
+        file["coarse/tree_positions"][...] = 0
+    with pytest.raises(OctmeshError, match="not where their ids put them"):
+        octmesh.check(tmp_path / "a.h5")
+
+
 def test_files_that_are_no_mesh_of_ours(tmp_path):
     path = octmesh.build(PIPE, level=4).save(tmp_path / "a.h5")[0]
     with pytest.raises(OctmeshError, match="is damaged"):

@@ -9,6 +9,7 @@ import pytest
 from support import PIPE, TURBINE, binary_stl, random_triangles, saved, text_stl
 
 import octmesh
+from octmesh import compare
 from octmesh.base.choices import BACKENDS
 
 
@@ -91,6 +92,15 @@ def test_compare_runs_every_backend(octmesh_command):
     assert all(row["peak_memory"] > 0 and row["seconds"]["tree"] > 0 for row in report["backends"])
 
 
+@pytest.mark.parametrize("row", [{"digest": "other"}, {"status": "failed", "reason": "it broke", "digest": None}])
+def test_compare_fails_if_a_backend_differs_or_breaks(octmesh_command, monkeypatch, row):
+    sound = {"status": "ok", "cells": 8, "seconds": {"tree": 1.0}, "peak_memory": 1, "digest": "same"}
+    monkeypatch.setattr(compare, "_in_own_process", lambda _, job: sound | (row if job.backend == "hash" else {}))
+    result = octmesh_command("compare", PIPE, "--level", 1)
+    assert result.code == 1
+    assert [line.endswith("same") for line in result.out.splitlines()[1:5]] == [True, False, True, True]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on address space")
 def test_compare_reports_a_backend_that_will_not_fit_and_goes_on():
     command = f"ulimit -v 4000000; octmesh compare '{PIPE}' --level 8 --min-level 8 --backends graph,linear --threads 1"
@@ -131,3 +141,28 @@ def test_a_long_stage_shows_progress_on_a_terminal():
     os.close(screen)
     assert b"tree" in shown
     assert run.returncode == 0
+
+
+def test_parts_without_mpi(octmesh_command):
+    built = octmesh_command.json("build", PIPE, "--level", 2, "--min-level", 2, "--parts", 4)
+    assert built["parts"] == {
+        "cells": [16] * 4,
+        "imbalance": 1,
+        "cut_faces": 32,
+        "cut_faces_per_part": [16] * 4,
+        "ghosts": [16] * 4,
+        "neighbours": [2] * 4,
+        "components": [1] * 4,
+    }
+    mesh = octmesh.load("pipe.h5")
+    assert mesh.fields["part"].tolist() == np.repeat(range(4), 16).tolist()
+    mesh.fields["cost"] = np.where(mesh.fields["part"] == 0, 3, 1)
+    mesh.save("pipe.h5", xdmf=False)
+    report = octmesh_command.json("partition", "pipe.h5", "--parts", 2, "--weights", "cost")
+    assert (report["parts"]["cells"], report["parts"]["imbalance"]) == ([16, 48], 1)
+    assert report["files"] == ["pipe-2parts.h5"]
+    assert "cut faces" in octmesh_command("partition", "pipe.h5", "--parts", 99, "--dry-run").out
+    assert "also an input" in octmesh_command.refusal("partition", "pipe.h5", "--parts", 2, "-o", "pipe.h5", code=2)
+    assert "did you mean 'cost'" in octmesh_command.refusal(
+        "partition", "pipe.h5", "--parts", 2, "--weights", "cots", code=2
+    )

@@ -47,13 +47,15 @@ def test_neighbours_of_any_level(kind, job, adjacency, random):
     tree, leaves = refined(kind, *job)
     present = set(leaves)
 
+    def besides(leaf):
+        return {other for step in oracles.steps(adjacency, 3) for other in oracles.neighbours(job[0], leaf, step)}
+
     def no_finer(leaf):
-        besides = (oracles.brick_neighbour(job[0], leaf, step) for step in oracles.steps(adjacency, 3))
-        return {oracles.holder(present, beside) for beside in besides if beside} - {None}
+        return {oracles.holder(present, beside) for beside in besides(leaf)} - {None}
 
     leaf = random.choice(leaves)
-    besides = {oracles.brick_neighbour(job[0], leaf, step) for step in oracles.steps(adjacency, 3)}
-    finer = [other for other in leaves if other.level > leaf.level and other.ancestor(leaf.level) in besides]
+    around = besides(leaf)
+    finer = [other for other in leaves if other.level > leaf.level and other.ancestor(leaf.level) in around]
     expected = no_finer(leaf) | {other for other in finer if leaf in no_finer(other)}
     assert tree.neighbours(ours(leaf), adjacency) == list(map(ours, oracles.in_order(expected)))
 

@@ -19,6 +19,7 @@ BOX = (0, 0, 0, 2000, 2000, 1000)
 def mesh():
     mesh = octmesh.build(TERRAIN, level=4, domain=BOX, periodic="x", block=(2, 2, 4))
     mesh.fields |= {"height": mesh.centroids()[:, 2], "centre": mesh.centroids(), "low": mesh.levels < 3}
+    mesh.fields["row"] = np.arange(5 * len(mesh)).reshape(-1, 5)
     return mesh
 
 
@@ -38,6 +39,12 @@ def test_a_mesh_comes_back_whole(tmp_path, mesh, xdmf):
     assert all(np.array_equal(loaded.fields[name], values) for name, values in mesh.fields.items())
     assert np.array_equal(loaded.surface.triangles, mesh.surface.triangles)
     assert octmesh.build(loaded.surface, **loaded.options).checksum == mesh.checksum
+
+
+@pytest.mark.parametrize("name", ["a", "a.xdmf", "a.hdf5", "a.v2"])
+def test_a_mesh_loads_under_the_name_it_was_saved_with(tmp_path, mesh, name):
+    for path in (tmp_path / name, *mesh.save(tmp_path / name)):
+        assert octmesh.load(path).checksum == mesh.checksum
 
 
 def test_holes_are_saved_and_count_as_covered(tmp_path):

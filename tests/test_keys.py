@@ -37,6 +37,12 @@ def test_a_key_is_the_binary_digits_of_its_point(point, level):
     assert as_cells(encoded, np.array([level]), len(point)) == [oracles.cell_at(point, level)]
 
 
+def test_the_key_of_a_cell_inside_stands_for_the_cell():
+    deep = keys.encode([[0.3, 0.6, 0.9]], 30)
+    assert keys.centroid(deep, 2).tolist() == [[0.375, 0.625, 0.875]]
+    assert keys.child_rank(*keys.children(deep, 2)).tolist() == list(range(8))
+
+
 def test_x_is_the_lowest_bit_and_boundaries_go_up():
     points = [(0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5), (1, 1, 1), (np.nextafter(0.5, 0), 0, 0)]
     assert keys.child_rank(keys.encode(points, 1), 1).tolist() == [1, 2, 4, 7, 0]
@@ -94,6 +100,7 @@ def test_boundary_and_geometry(cells):
         lambda: keys.encode([0.5, 0.5, 0.5], 3),
         lambda: keys.encode([[0.5, 0.5, 0.5]], -1),
         lambda: keys.parent([[0]], 0),
+        lambda: keys.parent([[-1]], 1),
         lambda: keys.children([0], 1),
         lambda: keys.children([[0]], [1, 2]),
         lambda: keys.children([[0]], 1000),

@@ -3,7 +3,9 @@ import oracles
 from hypothesis import given
 from hypothesis import strategies as st
 
+from octmesh import Brick, Mesh
 from octmesh.base.choices import BALANCES
+from octmesh.forest.adapt import drop
 from octmesh.forest.forest import Forest
 from octmesh.forest.vertices import Vertices
 from octmesh.keys.cells import Leaves
@@ -23,20 +25,40 @@ def shuffled_curve(dimension, random):
 def test_one_number_is_one_point(brick, balance, shuffle, dropped, data):
     dimension, random = brick.dimension, data.draw(st.randoms(use_true_random=True))
     split = data.draw(st.lists(oracles.cells(dimension, st.integers(0, 4) | st.just(23), brick.tree_count), max_size=3))
-    cells = [cell for cell in oracles.balanced_leaves(brick, split, 0, balance) if random.random() >= dropped]
+    cells = oracles.balanced_leaves(brick, split, 0, balance)
     curve = shuffled_curve(dimension, random) if shuffle else morton(dimension)
-    keyed = Forest.from_leaves(brick, oracles.to_leaves([], brick), curve=curve).along_curve(
-        oracles.to_arrays(cells, dimension)
+    forest = Forest.from_leaves(brick, oracles.to_leaves([], brick), curve=curve)
+    keyed = forest.along_curve(oracles.to_arrays(cells, dimension))
+    is_dropped = np.array([random.random() < dropped for _ in cells])
+    vertices = Vertices(
+        drop(forest.with_leaves(Leaves.from_sorted(keyed[keyed.order()], brick.tree_count)), is_dropped)
     )
-    order = keyed.order()
-    leaves = Leaves.from_sorted(keyed[order], brick.tree_count)
-    vertices = Vertices(Forest.from_leaves(brick, leaves, curve=curve))
+    order = keyed.order()[~is_dropped]
 
-    pieces = spans(len(cells), 37)
-    numbers = [row for span in pieces for row in vertices.cells(span, np.arange(2**dimension)).tolist()]
+    pieces = spans(len(order), 37)
+    numbers = np.empty((len(order), 2**dimension), np.int32)
+    for span in pieces:
+        vertices.fill(span, np.arange(2**dimension), numbers[span])
     points = [point for span in pieces for point in vertices.points(span)[:, :dimension].tolist()]
     expected = [
         (np.array(cells[index].corners(), float) + brick.positions[cells[index].tree]).tolist() for index in order
     ]
     assert [[points[number] for number in row] for row in numbers] == expected
     assert vertices.count == len(points) == len({tuple(point) for corners in expected for point in corners})
+
+
+@given(st.sampled_from([2, 3]), st.data())
+def test_balance_and_faces_do_not_depend_on_the_curve(dimension, data):
+    brick, random = Brick((2,) * dimension, periodic="x"), data.draw(st.randoms(use_true_random=True))
+    split = data.draw(st.lists(oracles.cells(dimension, st.integers(0, 5), brick.tree_count), max_size=3))
+    plain = Forest.from_leaves(brick, oracles.to_leaves(oracles.balanced_leaves(brick, split, 0, "none"), brick))
+    curved = Forest.from_leaves(brick, plain.leaves, curve=shuffled_curve(dimension, random))
+    keyed = curved.along_curve(plain.leaves[:])
+    curved = curved.with_leaves(Leaves.from_sorted(keyed[keyed.order()], brick.tree_count))
+    found = []
+    for mesh in (Mesh(forest).balanced("corner") for forest in (plain, curved)):
+        faces, centres = mesh.faces(), mesh.centroids()
+        inner = faces.neighbours >= 0
+        pairs = np.column_stack([centres[faces.cells[inner]], centres[faces.neighbours[inner]], faces.subfaces[inner]])
+        found.append((mesh.checksum, mesh.nodes().global_count, np.unique(pairs, axis=0).tolist()))
+    assert found[0] == found[1]

@@ -20,3 +20,10 @@ def offsets_from_counts(counts: Any) -> Ints:
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets
+
+
+def unrolled(starts: Array, stops: Array) -> tuple[Ints, Ints]:
+    """For every number in every range, in turn: the range's index, and the number."""
+    offsets = offsets_from_counts(stops - starts)
+    which = np.repeat(np.arange(len(starts)), stops - starts)
+    return which, np.arange(offsets[-1]) + (starts - offsets[:-1])[which]

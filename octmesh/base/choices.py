@@ -6,20 +6,27 @@ import numbers
 from collections.abc import Collection, Iterable
 
 from octmesh.base.errors import UsageError
-from octmesh.base.limits import LONGEST_LENGTH, MAX_TREES, SHORTEST_LENGTH
+from octmesh.base.limits import LONGEST_LENGTH, MAX_BLOCK, MAX_TREES, SHORTEST_LENGTH
 from octmesh.base.wording import numbers_text
 
 ADJACENCIES = ("face", "edge", "corner")
 BALANCES = (*ADJACENCIES, "none")
 BACKENDS = ("linear", "hash", "sorted", "graph")
 TAGS = ("centroid",)
+FIELDS = ("nodes",)
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    cure = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    cure = (
+        f"did you mean {nearest[0]!r}?"
+        if nearest
+        else f"choose from {', '.join(choices)}"
+        if choices
+        else "there are none"
+    )
     raise UsageError(f"unknown {name} {value!r}; {cure}")
 
 
@@ -71,3 +78,7 @@ def checked_periodic(periodic: object, dimension: int) -> str:
     if not isinstance(periodic, str) or set(periodic.lower()) - set(axes + ", "):
         raise UsageError(f"--periodic takes letters from {axes!r}, such as {axes[::2]!r}, not {periodic!r}")
     return "".join(axis for axis in axes if axis in periodic.lower())
+
+
+def checked_block(block: object) -> tuple[int, ...]:
+    return tuple(whole_number("--block", count, 1, MAX_BLOCK) for count in several("--block", block, 3))

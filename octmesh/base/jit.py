@@ -16,14 +16,17 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 
 from octmesh.base import progress
+from octmesh.base.locks import folder_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (octmesh[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 
 # Wraps an index that cannot be negative, which spares a hot loop the test for counting from the end.
 unsigned = cast(Callable[[int], int], np.uint64)
@@ -35,11 +38,33 @@ def kernel(function: Function) -> Function:
     # numba names cache files after the function and watches only its own file. With a digest of all that
     # the file imports in the name, an edit to a helper or table elsewhere cannot leave a stale kernel.
     function.__qualname__ += "_" + source_digest(function.__module__)
+    # Reference counting is a good part of the compile time, and only a kernel that makes arrays needs it.
+    options = _OPTIONS | {"_nrt": not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)}
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install folder nor the user's cache folder can be written.
         _announcer.can_cache = False
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
+    compile_or_load, folder = dispatcher.compile, Path(dispatcher.stats.cache_path)
+
+    def in_turn(signature: object) -> Any:
+        """Of many ranks that start together, one compiles, and the others wait and load its work."""
+        if any(folder.glob(f"*.{function.__qualname__}-*.nbc")):
+            return compile_or_load(signature)
+        with global_compiler_lock, folder_lock(folder):
+            return compile_or_load(signature)
+
+    dispatcher.compile = in_turn
+    return cast(Function, dispatcher)
+
+
+class _HelperCompiler(Compiler):  # type: ignore[misc]
+    """Leaves optimising to the kernel that inlines the helper. If numba renames that step, it is only done twice."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = lambda: None
+        return super().compile_extra(function)
 
 
 def helper(function: Function) -> Function:
@@ -47,7 +72,7 @@ def helper(function: Function) -> Function:
 
     Reference counting is off: its atomic operations would cost more than most helpers do.
     """
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, "pipeline_class": _HelperCompiler}
     dispatcher = numba.njit(**options, **_OPTIONS)(function)
     # numba would compile a helper anew for each constant that it is called with. Inlining makes use of those anyway.
     template_for = dispatcher.get_call_template

@@ -9,6 +9,7 @@ MAX_TREES = 2**26
 # Neighbour tables index a rank's cells with 32 bits. The compact mesh has no such limit.
 MAX_LINKED_CELLS = 2**31 - 4
 
+MAX_PARTS = 2**24
 MAX_THREADS = 1024
 MAX_BLOCK = 4096
 

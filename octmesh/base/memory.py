@@ -16,10 +16,17 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 # Looking costs about a millisecond, which is more than a request this small takes to serve.
 _ALWAYS_FITS = 2**24
 
+_ranks_on_node = 1
+
+
+def share_with(ranks_on_node: int) -> None:
+    global _ranks_on_node
+    _ranks_on_node = ranks_on_node
+
 
 def available_memory() -> int:
-    """Bytes left under the tightest of the machine, the control groups and `ulimit -v`."""
-    return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), _address_room()))
+    """This rank's share of the bytes left under the tightest of the machine, the control groups and `ulimit -v`."""
+    return max(0, min(min([psutil.virtual_memory().available, *_cgroup_room()]) // _ranks_on_node, _address_room()))
 
 
 def require_memory(size: int, purpose: str, cure: str) -> None:

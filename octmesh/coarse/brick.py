@@ -5,11 +5,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Bools, Floats, Int32s, Ints
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
-from octmesh.base.errors import UsageError
 from octmesh.base.jit import kernel
 from octmesh.base.memory import require_memory
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
@@ -23,18 +21,11 @@ _BYTES_PER_TREE = 700  # While the links are being made.
 class Brick(CoarseMesh):
     """`counts` trees along each axis of `domain` (all lowest coordinates, then all highest).
 
-    By default each tree is a unit cube. `periodic` names the axes that wrap, such as "xz". `order` lists the
-    tree ids in the forest's order, and `start_states` follows it.
+    By default each tree is a unit cube. `periodic` names the axes that wrap, such as "xz".
     """
 
     def __init__(
-        self,
-        counts: Sequence[int] = (1, 1, 1),
-        domain: Sequence[float] | None = None,
-        periodic: str = "",
-        *,
-        order: ArrayLike | None = None,
-        start_states: ArrayLike = 0,
+        self, counts: Sequence[int] = (1, 1, 1), domain: Sequence[float] | None = None, periodic: str = ""
     ) -> None:
         self.dimension = 2 if np.shape(counts) == (2,) else 3
         self.counts = checked_counts(counts, self.dimension)
@@ -46,12 +37,9 @@ class Brick(CoarseMesh):
         count = math.prod(self.counts)
         require_memory(count * _BYTES_PER_TREE, f"a brick of {count:,} trees", "use fewer --trees")
 
-        ids = np.arange(count) if order is None else np.array(order, np.int64)
-        if order is not None and not np.array_equal(np.sort(ids, axis=None), np.arange(count)):
-            raise UsageError(f"the order of the trees must list each id from 0 to {count - 1} once")
-        states = np.broadcast_to(start_states, count).astype(np.uint8)
-        self.trees = Trees(ids, np.arange(count), np.full(count, self.dimension, np.uint8), states)
-        self.positions: Ints = _z_order(self.counts)[ids]
+        ids = np.arange(count)
+        self.trees = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
+        self.positions: Ints = _z_order(self.counts)
         self._index_at = np.empty(self.counts, np.int32)
         self._index_at[tuple(self.positions.T)] = np.arange(count)
 
@@ -79,8 +67,8 @@ class Brick(CoarseMesh):
         return np.pad([self._low, self._high], ((0, 0), (0, 3 - self.dimension)))
 
     @property
-    def shortest_edge(self) -> float:
-        return float(self.tree_size.min())
+    def edge_range(self) -> tuple[float, float]:
+        return float(self.tree_size.min()), float(self.tree_size.max())
 
     def place(self, trees: Int32s, reference: Floats) -> Floats:
         points = np.empty((len(trees), 3))
@@ -88,10 +76,7 @@ class Brick(CoarseMesh):
         return points
 
     def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
-        """Which points lie in the closed domain and, for those, their trees and reference coordinates.
-
-        A point between trees goes to the upper one, and a point on the domain's top gets coordinate 1.
-        """
+        """A point between trees goes to the upper one, and a point on the domain's top gets coordinate 1."""
         inside, trees = np.empty(len(points), np.bool_), np.empty(len(points), np.int32)
         reference = np.empty((len(points), self.dimension))
         grid = (self._low, self._high, self.tree_size, np.array(self.counts), self._index_at.ravel())

@@ -39,7 +39,7 @@ def fit_brick(domain: Sequence[float], counts: Sequence[int] | None, periodic: s
     slack = min(8 * np.spacing(np.abs(domain).max()), 1e-3 * extents.min())
     if counts is not None:
         brick = Brick(counts, domain, periodic)
-        if np.ptp(brick.tree_size) > slack + 1e-6 * brick.shortest_edge:
+        if np.ptp(brick.tree_size) > slack + 1e-6 * brick.edge_range[0]:
             progress.warn(
                 f"cells are not cubes: each tree is {product_text(brick.tree_size)}; "
                 "leave out --trees to get cubic ones"

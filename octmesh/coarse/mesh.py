@@ -39,6 +39,8 @@ class Links(NamedTuple):
 class CoarseMesh(ABC):
     dimension: int
     trees: Trees
+    # The lowest corner of a box around the trees, then the highest.
+    domain: tuple[float, ...]
 
     @property
     def tree_count(self) -> int:
@@ -56,12 +58,24 @@ class CoarseMesh(ABC):
 
     @property
     @abstractmethod
-    def shortest_edge(self) -> float:
-        """The length of the shortest edge of any tree."""
+    def edge_range(self) -> tuple[float, float]:
+        """The least and the most that a cell's edge can be, times 2^level."""
 
     @abstractmethod
     def place(self, trees: Int32s, reference: Floats) -> Floats:
         """Points in space, shape (n, 3), from points (n, dimension) in the unit cubes of their trees."""
+
+    @abstractmethod
+    def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
+        """Which points (n, 3) lie in the closed domain and, for those, their trees and reference coordinates.
+
+        A flat mesh ignores z.
+        """
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the mesh is 2D and lies at one z."""
+        return bool(self.bounds[0, 2] == self.bounds[1, 2])
 
     @functools.cached_property
     def most_links(self) -> int:

@@ -106,7 +106,7 @@ def _count_splits(tree_offsets: Ints, keys: Keys, levels: Levels, dimension: int
         if stop > first:
             count += levels[first]
         for leaf in range(first + 1, stop):
-            count += levels[unsigned(leaf)] - 1 - shared_digits(keys, leaf - 1, leaf, dimension)
+            count += levels[unsigned(leaf)] - 1 - shared_digits(keys, leaf - 1, keys, leaf, dimension)
         split_offsets[tree + 1] = count
 
 
@@ -120,7 +120,7 @@ def _link(tree_offsets: Ints, keys: Keys, levels: Levels, dimension: int, hierar
         for leaf in range(first, tree_offsets[tree + 1]):
             own_level = np.int64(levels[unsigned(leaf)])
             # Ancestors down to the one shared with the leaf before exist already.
-            level = shared_digits(keys, leaf - 1, leaf, dimension) + 1 if leaf > first else 0
+            level = shared_digits(keys, leaf - 1, keys, leaf, dimension) + 1 if leaf > first else 0
             while level <= own_level:
                 node = count if level < own_level else leaf_node(leaf)
                 parent, place = -1, 0

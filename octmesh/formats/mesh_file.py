@@ -3,10 +3,13 @@
 Any change to the layout takes a new FORMAT_VERSION, and the reader goes on reading every released one.
 """
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from octmesh.base.arrays import Array
+from octmesh.base.errors import UsageError
 from octmesh.forest.forest import Forest
 from octmesh.surface.surface import Surface
 
@@ -14,6 +17,7 @@ FORMAT_NAME = "octmesh"
 FORMAT_VERSION = 1
 SUFFIXES = (".h5", ".hdf5")
 XDMF_SUFFIX = ".xmf"
+XDMF_SUFFIXES = (XDMF_SUFFIX, ".xdmf")
 
 
 @dataclass(eq=False, repr=False)
@@ -28,3 +32,15 @@ class MeshData:
     options: dict[str, Any] = field(default_factory=dict)
     # Arrays with a value or a row for each leaf.
     fields: dict[str, Array] = field(default_factory=dict)
+
+
+def mesh_path(path: str | os.PathLike[str]) -> Path:
+    """The HDF5 file that a name stands for: the name of its XDMF file, or one without a suffix, will do."""
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"give the path of a mesh file, not {path!r}")
+    path = Path(path)
+    if path.name in ("", ".."):
+        raise UsageError(f"{path} is a folder; name the file too, as in {path / 'mesh.h5'}")
+    if path.suffix.lower() in XDMF_SUFFIXES:
+        return path.with_suffix(SUFFIXES[0])
+    return path if path.suffix.lower() in SUFFIXES else path.with_name(path.name + SUFFIXES[0])

@@ -16,16 +16,21 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from octmesh.base.arrays import Array
-from octmesh.base.choices import BALANCES, one_of, several, whole_number
+from octmesh.base.choices import BALANCES, checked_block, one_of, whole_number
 from octmesh.base.errors import OctmeshError, UsageError, reason
-from octmesh.base.limits import MAX_BLOCK, MAX_LEVEL
+from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import require_memory
 from octmesh.coarse.brick import Brick
+from octmesh.coarse.connectivity import Connectivity
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.forest import Forest
-from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, SUFFIXES, XDMF_SUFFIX, MeshData
+from octmesh.formats import xdmf
+from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIXES, MeshData, mesh_path
 from octmesh.keys.cells import Leaves
 from octmesh.keys.curves import curve_named
 from octmesh.keys.layout import word_count
+from octmesh.parallel.communicator import Communicator
+from octmesh.parallel.markers import equal_offsets
 from octmesh.surface.surface import Surface
 
 
@@ -34,7 +39,7 @@ class Header(NamedTuple):
 
     path: Path
     format_version: int
-    coarse: Brick
+    coarse: CoarseMesh
     curve: str
     balance: str
     block: tuple[int, ...]
@@ -50,27 +55,34 @@ def read_header(path: str | os.PathLike[str]) -> tuple[Header, Surface | None]:
         return _header(file), _surface(file)
 
 
-def read_mesh(path: str | os.PathLike[str]) -> tuple[Header, MeshData]:
+def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header, MeshData]:
+    """Collective. Each rank reads an equal share of the cells."""
     with _opened(path) as file:
-        header = _header(file)
+        header, surface = _header(file), _surface(file)
         coarse = header.coarse
         curve = curve_named(header.curve, coarse.dimension)
-        leaves, holes = (_leaves(_member(file, name), coarse) for name in ("forest", "holes"))
+        (leaves, count), (holes, _) = (_leaves(_member(file, name), coarse, comm) for name in ("forest", "holes"))
         _require(leaves.keys.shape[1] == holes.keys.shape[1], "holes and cells have keys of different widths")
-        _require(coarse.trees.start_states.max() < len(curve.child), "a tree starts in a state the curve lacks")
-        fields = {name: _array(_member(file, "fields"), name, None, None) for name in header.fields}
-        for name, values in fields.items():
-            fits = values.dtype.kind in "iuf" and values.shape[:1] == (len(leaves),)
-            _require(fits, f"field {name!r} does not have a number or row for each cell")
-        forest = Forest.from_leaves(coarse, leaves, holes, curve)
-        return header, MeshData(forest, _surface(file), header.balance, header.block, header.options, fields)
+        group, fields = _member(file, "fields"), {}
+        for name in header.fields:
+            row = _member(group, name, h5py.Dataset).shape[1:2]
+            fields[name] = _array(group, name, None, (count, *row), _share(count, comm))
+            _require(fields[name].dtype.kind in "iuf", f"field {name!r} does not hold numbers")
+    forest = Forest.from_leaves(coarse, leaves, holes, curve, comm)
+    return header, MeshData(forest, surface, header.balance, header.block, header.options, fields)
+
+
+def _resolved(given: str | os.PathLike[str]) -> Path:
+    """The file that `save` would write under this name, or that an XDMF file of this name reads."""
+    written, path = mesh_path(given), Path(given)
+    if path.suffix.lower() in XDMF_SUFFIXES:
+        return path.parent / Path(xdmf.source_of(path) or written).name
+    return written if os.path.isfile(written) and not os.path.isfile(path) else path  # noqa: PTH113 (never raises)
 
 
 @contextlib.contextmanager
 def _opened(given: str | os.PathLike[str]) -> Iterator[h5py.File]:
-    path = Path(given)
-    if path.suffix.lower() == XDMF_SUFFIX:
-        path = path.with_suffix(SUFFIXES[0])
+    path = _resolved(given)
     try:
         path.open("rb").close()
     except OSError as error:
@@ -109,8 +121,14 @@ def _member(group: h5py.Group, name: str, kind: type = h5py.Group) -> Any:
     return group[name]
 
 
-def _array(group: h5py.Group, name: str, dtype: DTypeLike | None, shape: tuple[int | None, ...] | None) -> Array:
-    """A whole dataset. None stands for any type, any shape, or any length of one axis."""
+def _array(
+    group: h5py.Group,
+    name: str,
+    dtype: DTypeLike | None,
+    shape: tuple[int | None, ...] | None,
+    rows: slice | None = None,
+) -> Array:
+    """A dataset, or some of its rows. None stands for any type, any shape, or any length of one axis."""
     dataset = _member(group, name, h5py.Dataset)
     _require(not dataset.is_virtual and not dataset.external, f"{dataset.name} points into another file")
     _require(dataset.shape and dataset.dtype.kind in "iufS", f"{dataset.name} is not an array of plain values")
@@ -121,15 +139,19 @@ def _array(group: h5py.Group, name: str, dtype: DTypeLike | None, shape: tuple[i
         _require(fits, f"{dataset.name} has shape {dataset.shape}")
     native = dataset.dtype.newbyteorder("=")
     _require(dtype is None or native == dtype, f"{dataset.name} has type {dataset.dtype}")
-    require_memory(dataset.nbytes, f"loading {dataset.file.filename}", "use a machine with more")
-    return np.asarray(dataset[()], native)
+    size = dataset.nbytes if rows is None else dataset.nbytes // max(len(dataset), 1) * (rows.stop - rows.start)
+    require_memory(size, f"loading {dataset.file.filename}", "use a machine with more, or more nodes")
+    return np.asarray(dataset[rows or ()], native)
+
+
+def _share(count: int, comm: Communicator) -> slice:
+    return slice(*equal_offsets(count, comm.size)[comm.rank : comm.rank + 2].tolist())
 
 
 def _header(file: h5py.File) -> Header:
     forest, coarse = _member(file, "forest"), _coarse(_member(file, "coarse"))
     options = json.loads(_text(file.attrs["options"]))
     _require(isinstance(options, dict), "the options are not a JSON object")
-    block = several("block", file.attrs["block"].tolist(), 3)
     cells_per_level = _array(forest, "cells_per_level", np.int64, (None,))
     _require(1 <= len(cells_per_level) <= MAX_LEVEL + 1, "the list of cells by level has an impossible length")
     return Header(
@@ -138,7 +160,7 @@ def _header(file: h5py.File) -> Header:
         coarse=coarse,
         curve=_text(forest.attrs["curve"]),
         balance=one_of("balance", _text(forest.attrs["balance"]), BALANCES),
-        block=tuple(whole_number("block", count, 1, MAX_BLOCK) for count in block),
+        block=checked_block(np.asarray(file.attrs["block"]).tolist()),
         options=options,
         cells_per_level=cells_per_level.tolist(),
         checksum=_text(forest.attrs["checksum"]),
@@ -147,27 +169,40 @@ def _header(file: h5py.File) -> Header:
     )
 
 
-def _coarse(group: h5py.Group) -> Brick:
-    one_of("kind of coarse mesh", _text(group.attrs["kind"]), ("brick",))
+def _coarse(group: h5py.Group) -> CoarseMesh:
+    kind = one_of("kind of coarse mesh", _text(group.attrs["kind"]), ("brick", "connectivity"))
     ids = _array(group, "tree_ids", np.int64, (None,))
-    counts, domain, wraps = (np.asarray(group.attrs[name]).tolist() for name in ("trees", "domain", "periodic"))
-    _require(np.prod(counts, dtype=float) == len(ids), "the brick and the list of trees differ in size")
-    periodic = "".join(axis for axis, wrap in zip("xyz", wraps, strict=False) if wrap)
-    states = _array(group, "start_states", np.uint8, ids.shape)
-    return Brick(counts, domain, periodic, order=ids, start_states=states)
+    coarse: CoarseMesh
+    if kind == "brick":
+        counts, domain, wraps = (np.asarray(group.attrs[name]).tolist() for name in ("trees", "domain", "periodic"))
+        _require(np.prod(counts, dtype=float) == len(ids), "the brick and the list of trees differ in size")
+        coarse = brick = Brick(counts, domain, "".join(axis for axis, wrap in zip("xyz", wraps, strict=False) if wrap))
+        positions = _array(group, "tree_positions", np.int32, None)
+        _require(np.array_equal(positions, brick.positions), "the trees are not where their ids put them")
+    else:
+        vertices, joins = _array(group, "vertices", np.float64, (None, 3)), _array(group, "joins", np.int64, (None, 5))
+        tree_vertices = _array(group, "tree_vertices", np.int64, (len(ids), None))
+        coarse = Connectivity(vertices, tree_vertices, joins, curved=_text(group.attrs["curved"]) or None)
+    states = _array(group, "start_states", np.uint8, None)
+    in_order = np.array_equal(ids, coarse.trees.ids) and np.array_equal(states, coarse.trees.start_states)
+    _require(in_order, "the trees are not in the curve's order")
+    return coarse
 
 
-def _leaves(group: h5py.Group, coarse: Brick) -> Leaves:
+def _leaves(group: h5py.Group, coarse: CoarseMesh, comm: Communicator) -> tuple[Leaves, int]:
+    """This rank's share, and the count of all."""
     offsets = _array(group, "tree_offsets", np.int64, (coarse.tree_count + 1,))
-    levels = _array(group, "levels", np.int16, (None,))
-    keys = _array(group, "keys", np.uint64, (len(levels), None))
-    ascending = offsets[0] == 0 and offsets[-1] == len(levels) and (offsets[1:] >= offsets[:-1]).all()
-    _require(ascending, f"{group.name}/tree_offsets does not ascend from 0 to the {len(levels):,} cells")
+    count = len(_member(group, "levels", h5py.Dataset))
+    ascending = offsets[0] == 0 and offsets[-1] == count and (offsets[1:] >= offsets[:-1]).all()
+    _require(ascending, f"{group.name}/tree_offsets does not ascend from 0 to the {count:,} cells")
+    share = _share(count, comm)
+    levels = _array(group, "levels", np.int16, (count,), share)
+    keys = _array(group, "keys", np.uint64, (count, None), share)
     deepest = int(levels.max(initial=0))
     _require(levels.min(initial=0) >= 0 and deepest <= MAX_LEVEL, f"{group.name}/levels has impossible values")
     widths = range(word_count(deepest, coarse.dimension), word_count(MAX_LEVEL, coarse.dimension) + 1)
     _require(keys.shape[1] in widths, f"{group.name}/keys has the wrong width for level {deepest}")
-    return Leaves(offsets, keys, levels)
+    return Leaves(np.clip(offsets, share.start, share.stop) - share.start, keys, levels), count
 
 
 def _surface(file: h5py.File) -> Surface | None:

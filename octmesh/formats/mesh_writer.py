@@ -5,7 +5,6 @@ Sizes are known and checked against the disk before any byte is written, and lar
 
 import json
 import math
-import os
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,24 +13,28 @@ import h5py
 import numpy as np
 
 from octmesh.base import progress
-from octmesh.base.arrays import Array
+from octmesh.base.arrays import Array, offsets_from_counts
+from octmesh.base.choices import checked_block
 from octmesh.base.errors import UsageError
+from octmesh.base.locks import folder_lock
 from octmesh.base.memory import require_memory
 from octmesh.base.version import VERSION
 from octmesh.base.wording import size_text
 from octmesh.coarse.brick import Brick
+from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest import vertices
 from octmesh.formats import xdmf
-from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, SUFFIXES, XDMF_SUFFIX, MeshData
-from octmesh.formats.publish import folder_lock, require_disk, require_writable, staged
+from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, MeshData
+from octmesh.formats.publish import require_disk, require_writable, staged
 from octmesh.formats.slabs import Slab, SlabWriter, reserve
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.surface.surface import Surface
 
 _MANY_CELLS = 5_000_000
 _METADATA_BYTES = 2**16
-_TRIANGLE_BYTES = 76
+_TRIANGLE_BYTES, _TREE_BYTES = 76, 128
+_POINTS, _CELLS = "explicit/points", "explicit/cells"
 _TYPICAL_VERTICES_PER_CELL = 1.7
 
 
@@ -39,16 +42,6 @@ class _Explicit(NamedTuple):
     vertices: vertices.Vertices
     point_type: np.dtype[Any]
     index_type: np.dtype[Any]
-
-
-def mesh_path(path: str | os.PathLike[str]) -> Path:
-    """The HDF5 file that a name stands for: the name of its XDMF file, or one without a suffix, will do."""
-    path = Path(path)
-    if path.name in ("", ".."):
-        raise UsageError(f"{path} is a folder; name the file too, as in {path / 'mesh.h5'}")
-    if path.suffix.lower() in (XDMF_SUFFIX, ".xdmf"):
-        return path.with_suffix(SUFFIXES[0])
-    return path if path.suffix.lower() in SUFFIXES else path.with_name(path.name + SUFFIXES[0])
 
 
 def estimated_size(cells: int, leaf_bytes: int, triangles: int, point_type: np.dtype[Any] | None) -> int:
@@ -59,48 +52,67 @@ def estimated_size(cells: int, leaf_bytes: int, triangles: int, point_type: np.d
 
 
 def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) -> list[Path]:
-    """Write and publish the files, and list them."""
-    forest, fields = mesh.forest, _checked_fields(mesh)
-    sidecar = path.with_suffix(XDMF_SUFFIX)
-    for target in (path, sidecar) if with_xdmf else (path,):
+    """Collective. Write and publish the files, and list them. The first rank lays the file out, and all fill it."""
+    forest, fields, comm = mesh.forest, _storable(mesh.fields), mesh.forest.comm
+    path = comm.broadcast(path)
+    sidecar, is_first = path.with_suffix(XDMF_SUFFIX), comm.rank == 0
+    for target in (path, sidecar)[: is_first * (1 + with_xdmf)]:
         require_writable(target)
     by_leaf: dict[str, Array] = {"forest/keys": forest.leaves.keys, "forest/levels": forest.leaves.levels}
     by_leaf |= {f"fields/{name}": values for name, values in fields.items()}
-    compact = sum(values.nbytes for values in (*by_leaf.values(), forest.holes.keys, forest.holes.levels))
-    compact += len(mesh.surface or ()) * _TRIANGLE_BYTES + 32 * forest.coarse.tree_count + _METADATA_BYTES
+    by_hole: dict[str, Array] = {"holes/keys": forest.holes.keys, "holes/levels": forest.holes.levels}
+    hole_offsets = offsets_from_counts(comm.allgather(len(forest.holes)))
+    counted = {
+        "forest/cells_per_level": np.array(forest.cells_per_level),
+        "forest/tree_offsets": comm.total(forest.leaves.tree_offsets),
+        "holes/tree_offsets": comm.total(forest.holes.tree_offsets),
+    }
+    compact = int(comm.total(sum(values.nbytes for values in (by_leaf | by_hole).values())))
+    compact += len(mesh.surface or ()) * _TRIANGLE_BYTES + _TREE_BYTES * forest.coarse.tree_count + _METADATA_BYTES
     require_disk(path, compact, "free some space, write elsewhere with -o, or lower --level")
     explicit = _plan_explicit(mesh, path, compact) if with_xdmf else None
 
-    with staged(path) as new_file, staged(sidecar) as new_sidecar:
-        with h5py.File(new_file, "w", locking=False) as file:
-            _write_description(file, mesh, checksum)
-            slabs = {name: reserve(file, name, values.shape, values.dtype) for name, values in by_leaf.items()}
-            if explicit:
-                points = reserve(file, "explicit/points", (explicit.vertices.count, 3), explicit.point_type)
-                cells = reserve(file, "explicit/cells", (len(forest), 2**forest.dimension), explicit.index_type)
+    layout = {name: ((forest.global_count, *values.shape[1:]), values.dtype) for name, values in by_leaf.items()}
+    layout |= {name: ((int(hole_offsets[-1]), *values.shape[1:]), values.dtype) for name, values in by_hole.items()}
+    if explicit:
+        layout[_POINTS] = ((explicit.vertices.count, 3), explicit.point_type)
+        layout[_CELLS] = ((forest.global_count, 2**forest.dimension), explicit.index_type)
+    with staged(sidecar) as new_sidecar, staged(path) as new_file:
+        slabs: dict[str, Slab] = {}
+        if is_first:
+            with h5py.File(new_file, "w", locking=False) as file:
+                _write_description(file, mesh, checksum)
+                file.update(counted)
+                slabs = {name: reserve(file, name, *form) for name, form in layout.items()}
+        shared_file, slabs = comm.broadcast((new_file.absolute(), slabs))
 
-        with SlabWriter(new_file) as writer:
+        with SlabWriter(shared_file, is_shared=comm.size > 1) as writer:
 
             def write_span(span: slice) -> None:
+                first = forest.first_index + span.start
                 for name, values in by_leaf.items():
-                    writer.write(slabs[name], span.start, values[span])
+                    writer.write(slabs[name], first, values[span])
                 if explicit:
-                    numbered = explicit.vertices
-                    writer.write(cells, span.start, numbered.cells(span, xdmf.CORNER_ORDER[: cells.shape[1]]))
-                    writer.write(points, numbered.first_of(span.start), numbered.points(span))
+                    cells = np.empty((span.stop - span.start, 2**forest.dimension), explicit.index_type)
+                    explicit.vertices.fill(span, xdmf.CORNER_ORDER[: cells.shape[1]], cells)
+                    writer.write(slabs[_CELLS], first, cells)
+                    writer.write(slabs[_POINTS], explicit.vertices.first_of(span.start), explicit.vertices.points(span))
 
             map_threads(write_span, spans(len(forest)), report=True)
+            for name, values in by_hole.items():
+                writer.write(slabs[name], int(hole_offsets[comm.rank]), values)
+        comm.total(0)  # Every rank has written its part, or all know that one could not.
 
-        if explicit:
-            shown: dict[str, Slab] = {"level": slabs["forest/levels"]}
-            shown |= {name: slabs[f"fields/{name}"] for name in fields}
-            xdmf.write(new_sidecar, path.name, points, cells, shown)
-        with folder_lock(path.parent):
-            if explicit or xdmf.describes(sidecar, path.name):
-                sidecar.unlink(missing_ok=True)
-            new_file.replace(path)
+        if is_first:
             if explicit:
-                new_sidecar.replace(sidecar)
+                shown = {"level": slabs["forest/levels"]} | {name: slabs[f"fields/{name}"] for name in fields}
+                xdmf.write(new_sidecar, path.name, slabs[_POINTS], slabs[_CELLS], shown)
+            with folder_lock(path.parent):
+                if explicit or xdmf.source_of(sidecar) == path.name:
+                    sidecar.unlink(missing_ok=True)
+                new_file.replace(path)
+                if explicit:
+                    new_sidecar.replace(sidecar)
     return [path, sidecar] if explicit else [path]
 
 
@@ -127,9 +139,9 @@ def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> _Explicit | None
             f"XDMF readers cannot follow the name {path.name!r}; give -o a name in plain ASCII without a colon"
         )
     cure = f"--no-xdmf writes only the compact mesh, {size_text(compact)}"
-    corners = len(forest) * 2**forest.dimension
+    corners = forest.global_count * 2**forest.dimension
     # There are at least as many vertices as cells, which is enough to refuse on before numbering them.
-    require_disk(path, compact + _explicit_size(corners, len(forest), point_type), cure)
+    require_disk(path, compact + _explicit_size(corners, forest.global_count, point_type), cure)
     require_memory(len(forest) * vertices.BYTES_PER_CELL, "numbering the vertices for XDMF", cure)
     numbered = vertices.Vertices(forest)
     size = compact + _explicit_size(corners, numbered.count, point_type)
@@ -139,59 +151,44 @@ def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> _Explicit | None
     return _Explicit(numbered, point_type, _index_type(numbered.count))
 
 
-def _checked_fields(mesh: MeshData) -> dict[str, Array]:
+def _storable(given: dict[str, Array]) -> dict[str, Array]:
     fields = {}
-    for name, given in mesh.fields.items():
+    for name, values in given.items():
         if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name == "level":
             raise UsageError(f"cannot save a field named {name!r}; use letters, digits and _, and not 'level'")
-        values = np.asarray(given)
-        if values.dtype.kind == "b":
-            values = values.view(np.uint8)
-        plain = values.dtype.kind in "iu" or values.dtype.name in ("float32", "float64")
-        if not plain or values.ndim not in (1, 2) or len(values) != len(mesh.forest) or 0 in values.shape[1:]:
+        plain = values.dtype.kind in "biu" or values.dtype.name in ("float32", "float64")
+        if not plain or values.ndim > 2 or 0 in values.shape[1:]:
             raise UsageError(
-                f"field {name!r} is {values.dtype} of shape {values.shape}; it needs integers, float32 or float64, "
-                f"with a value or a row for each of the {len(mesh.forest):,} cells"
+                f"cannot save field {name!r}, which is {values.dtype} of shape {values.shape}; it needs integers, "
+                "float32 or float64, with a value or a row for each cell"
             )
-        fields[name] = values
+        fields[name] = values.view(np.uint8) if values.dtype.kind == "b" else values
     return fields
 
 
 def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
-    """Everything but the arrays that have a row for each leaf or vertex."""
+    """Everything but the arrays that have rows from every rank."""
     forest = mesh.forest
     _set(file, format=FORMAT_NAME, format_version=FORMAT_VERSION, octmesh_version=VERSION)
-    _set(file, block=mesh.block, options=json.dumps(mesh.options))
+    _set(file, block=checked_block(mesh.block), options=json.dumps(mesh.options))
     _write_coarse(file.create_group("coarse"), forest.coarse)
-    group = file.create_group("forest")
-    _set(group, curve=forest.curve.name, balance=mesh.balance, checksum=checksum)
-    group["cells_per_level"] = np.array(forest.cells_per_level, np.int64)
-    group["tree_offsets"] = forest.leaves.tree_offsets
-    holes = file.create_group("holes")
-    holes["tree_offsets"], holes["keys"], holes["levels"] = (
-        forest.holes.tree_offsets,
-        forest.holes.keys,
-        forest.holes.levels,
-    )
+    _set(file.create_group("forest"), curve=forest.curve.name, balance=mesh.balance, checksum=checksum)
     file.create_group("fields", track_order=True)
     if mesh.surface is not None:
         _write_surface(file.create_group("surface"), mesh.surface)
 
 
 def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
-    assert isinstance(coarse, Brick)
-    periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
-    _set(
-        group,
-        kind="brick",
-        dimension=coarse.dimension,
-        domain=coarse.domain,
-        trees=coarse.counts,
-        periodic=periodic,
-    )
-    group["tree_ids"] = coarse.trees.ids
-    group["start_states"] = coarse.trees.start_states
-    group["tree_positions"] = coarse.positions.astype(np.int32)
+    _set(group, dimension=coarse.dimension, domain=coarse.domain)
+    group.update(tree_ids=coarse.trees.ids, start_states=coarse.trees.start_states)
+    if isinstance(coarse, Brick):
+        periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
+        _set(group, kind="brick", trees=coarse.counts, periodic=periodic)
+        group["tree_positions"] = coarse.positions.astype(np.int32)
+    else:
+        assert isinstance(coarse, Connectivity)
+        _set(group, kind="connectivity", curved=coarse.curved or "")
+        group.update(vertices=coarse.vertices, tree_vertices=coarse.tree_vertices, joins=coarse.joins)
 
 
 def _write_surface(group: h5py.Group, surface: Surface) -> None:

@@ -1,10 +1,11 @@
-"""Filling HDF5 datasets by plain file writes, so that threads can stream into one file.
+"""Filling HDF5 datasets by plain file writes, so that threads and ranks can stream into one file.
 
 A reserved dataset is contiguous and allocated at once, so its rows lie at known offsets. The file is sparse until
 every row is written, and must not be published before then.
 """
 
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 from types import TracebackType
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from octmesh.base.arrays import Array
+from octmesh.base.locks import range_lock
 
 
 class Slab(NamedTuple):
@@ -34,7 +36,8 @@ def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: DTypeLi
 class SlabWriter:
     """Writes rows into the reserved datasets of a file that HDF5 has closed. Threads may share it."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, is_shared: bool) -> None:
+        self._is_shared = is_shared
         self._file = path.open("r+b")
         self._lock = threading.Lock()
 
@@ -47,6 +50,8 @@ class SlabWriter:
     def write(self, slab: Slab, first_row: int, rows: Array) -> None:
         if len(rows):
             rows = np.ascontiguousarray(rows, slab.dtype)
-            with self._lock:
-                self._file.seek(slab.offset + first_row * (rows.nbytes // len(rows)))
+            start = slab.offset + first_row * (rows.nbytes // len(rows))
+            with self._lock, range_lock(self._file, start, rows.nbytes) if self._is_shared else nullcontext():
+                self._file.seek(start)
                 self._file.write(rows.data)
+                self._file.flush()

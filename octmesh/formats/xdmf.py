@@ -20,7 +20,7 @@ _BYTE_TYPES = {"i": "Char", "u": "UChar"}
 
 def point_type(coarse: CoarseMesh, finest_level: int) -> np.dtype[Any] | None:
     """The narrowest type that puts every vertex within 1 % of the finest cell of its true place, if any."""
-    tolerance = math.ldexp(0.01 * coarse.shortest_edge, -finest_level) / math.sqrt(3)
+    tolerance = math.ldexp(0.01 * coarse.edge_range[0], -finest_level) / math.sqrt(3)
     largest = np.abs(coarse.bounds).max()
     # Placing a point in float64 rounds a few times; narrowing it to float32 rounds once more.
     error = 3 * np.spacing(largest)
@@ -50,16 +50,17 @@ def write(path: Path, hdf5_name: str, points: Slab, cells: Slab, fields: Mapping
     data_item(ET.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=str(cells.shape[0])), cells)
     data_item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), points)
     for name, slab in fields.items():
-        kind = "Scalar" if len(slab.shape) == 1 else "Vector" if slab.shape[1] == 3 else "Matrix"
+        kind = "Scalar" if math.prod(slab.shape[1:]) == 1 else "Vector" if slab.shape[1] == 3 else "Matrix"
+        if kind == "Matrix":  # VTK takes the last two lengths for one cell's matrix.
+            slab = slab._replace(shape=(slab.shape[0], 1, slab.shape[1]))
         data_item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Cell"), slab)
     ET.indent(root)
     path.write_bytes(ET.tostring(root, "utf-8", xml_declaration=True) + b"\n")
 
 
-def describes(path: Path, hdf5_name: str) -> bool:
-    """Whether the file at `path` is an XDMF file that reads from the given HDF5 file."""
+def source_of(path: Path) -> str | None:
+    """The name of the HDF5 file that an XDMF file reads first, if it is one and can be read."""
     try:
-        sources = [item.text or "" for item in ET.parse(path).iter("DataItem")]
+        return ET.parse(path).findtext(".//DataItem", "").strip().rpartition(":")[0] or None
     except (OSError, ET.ParseError, ValueError, LookupError):
-        return False
-    return any(source.strip().rpartition(":")[0] == hdf5_name for source in sources)
+        return None

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Int32s, Ints, Keys, Levels, offsets_from_counts
-from octmesh.keys import rows
-from octmesh.keys.layout import resize
+from octmesh.base.errors import UsageError
+from octmesh.keys import family, rows
+from octmesh.keys.layout import checked, resize
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +24,22 @@ class Cells:
         return len(self.levels)
 
     def __getitem__(self, which: slice | Array) -> "Cells":
-        parts: tuple[Array, ...] = (self.trees, self.keys, self.levels)
-        return Cells(*(np.ascontiguousarray(part[which]) for part in parts))
+        which = which if isinstance(which, slice) else np.atleast_1d(which)
+        return Cells(_taken(self.trees, which), _taken(self.keys, which), _taken(self.levels, which))
 
     @staticmethod
     def empty(words: int = 1) -> "Cells":
         return Cells(np.empty(0, np.int32), np.empty((0, words), np.uint64), np.empty(0, np.int16))
+
+    @staticmethod
+    def checked(trees: ArrayLike, keys: ArrayLike, levels: ArrayLike, tree_count: int, dimension: int) -> "Cells":
+        """From a user's arrays. One tree or level stands for all."""
+        keys, levels = checked(keys, levels, dimension)
+        trees = np.asarray(trees)
+        fits = trees.shape in ((), levels.shape) and (trees.dtype.kind in "iu" or trees.size == 0)
+        if not fits or not 0 <= trees.min(initial=0) <= trees.max(initial=0) < tree_count:
+            raise UsageError(f"give one tree, or one for each cell, from 0 to {tree_count - 1}")
+        return Cells(np.broadcast_to(trees, levels.shape).astype(np.int32), keys, levels)
 
     @staticmethod
     def concatenate(batches: Sequence["Cells"]) -> "Cells":
@@ -38,12 +50,24 @@ class Cells:
             np.concatenate([batch.levels for batch in batches]),
         )
 
+    @staticmethod
+    def at(positions: Ints, levels: int | Array) -> "Cells":
+        """The reverse of `to_rows`."""
+        keys = np.ascontiguousarray(positions[:, 1:]).view(np.uint64)
+        return Cells(positions[:, 0].astype(np.int32), keys, np.full(len(positions), levels, np.int16))
+
     def to_rows(self, words: int | None = None) -> Ints:
         """(tree, key words) for each cell: where it starts along the forest's curve."""
         keys = resize(self.keys, words or self.keys.shape[1])
         positions = np.empty((len(self), 1 + keys.shape[1]), np.int64)
         positions[:, 0], positions[:, 1:] = self.trees, keys.view(np.int64)
         return positions
+
+    def parents(self, dimension: int) -> "Cells":
+        return Cells(self.trees, *family.parent(self.keys, self.levels, dimension=dimension))
+
+    def children(self, dimension: int) -> "Cells":
+        return Cells(np.repeat(self.trees, 2**dimension), *family.children(self.keys, self.levels, dimension=dimension))
 
     def order(self) -> Ints:
         """The order along the curve, for cells of which none holds another."""
@@ -62,7 +86,8 @@ class Leaves:
         return len(self.levels)
 
     def __getitem__(self, which: slice | Array) -> Cells:
-        keys, levels = np.ascontiguousarray(self.keys[which]), np.ascontiguousarray(self.levels[which])
+        which = which if isinstance(which, slice) else np.atleast_1d(which)
+        keys, levels = _taken(self.keys, which), _taken(self.levels, which)
         return Cells(self._trees(which), keys, levels)
 
     def __eq__(self, other: object) -> bool:
@@ -98,3 +123,9 @@ class Leaves:
         else:
             indices = np.where(which < 0, which.astype(np.int64) + len(self), which)
         return (np.searchsorted(self.tree_offsets, indices, "right") - 1).astype(np.int32)
+
+
+def _taken(values: Array, which: slice | Array) -> Array:
+    if isinstance(which, slice) or which.dtype == np.bool_:
+        return np.ascontiguousarray(values[which])
+    return values.take(which, axis=0)  # Several times faster than indexing, for rows.

@@ -21,28 +21,26 @@ class Curve:
     child: Bytes
     next_state: Bytes
 
-    @property
-    def dimension(self) -> int:
-        return self.child.shape[1].bit_length() - 1
-
     @functools.cached_property
     def is_morton(self) -> bool:
         return bool((self.child == np.arange(self.child.shape[1])).all())
 
     def to_morton(self, keys: Keys, levels: Levels, start_states: Bytes) -> Keys:
         """Morton keys of cells that are keyed along this curve, given their trees' start states."""
-        return self._translate(keys, levels, start_states, self.child, self.next_state)
+        return keys if self.is_morton else translated(keys, levels, start_states, self.child, self.next_state)
 
     def from_morton(self, keys: Keys, levels: Levels, start_states: Bytes) -> Keys:
-        digit = np.argsort(self.child, axis=1).astype(np.uint8)
-        return self._translate(keys, levels, start_states, digit, np.take_along_axis(self.next_state, digit, 1))
-
-    def _translate(self, keys: Keys, levels: Levels, states: Bytes, digit: Bytes, next_state: Bytes) -> Keys:
         if self.is_morton:
             return keys
-        translated = np.zeros_like(keys)
-        _run_automaton(keys, levels, states, digit, next_state, self.dimension, translated)
-        return translated
+        digit = np.argsort(self.child, axis=1).astype(np.uint8)
+        return translated(keys, levels, start_states, digit, np.take_along_axis(self.next_state, digit, 1))
+
+
+def translated(keys: Keys, levels: Levels, states: Bytes, digit: Bytes, next_state: Bytes) -> Keys:
+    """Rewrite each key's digits from the top, by tables indexed [state, digit]."""
+    out = np.zeros_like(keys)
+    _run_automaton(keys, levels, states, digit, next_state, digit.shape[1].bit_length() - 1, out)
+    return out
 
 
 @functools.cache

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Bools, Ints, Keys, Levels
 from octmesh.base.errors import UsageError
+from octmesh.base.jit import kernel, unsigned
 from octmesh.keys.layout import (
-    DIGIT_SHIFT,
-    DIGIT_WORD,
     checked,
+    digit_at,
     digit_units,
     prefix_masks,
     resize,
@@ -17,8 +17,7 @@ from octmesh.keys.layout import (
 
 def ancestor(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> Keys:
     """The keys of the cells at `levels` that hold the given cells."""
-    keys, levels = checked(keys, levels, dimension)
-    return keys & prefix_masks(int(levels.max(initial=0)), keys.shape[1], dimension)[levels]
+    return checked(keys, levels, dimension)[0]
 
 
 def parent(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> tuple[Keys, Levels]:
@@ -33,10 +32,10 @@ def children(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> tuple
     """The keys and levels of each cell's 2^dimension children, in curve order. Keys grow as needed."""
     keys, levels = checked(keys, levels, dimension)
     keys, levels = checked(keys, levels + 1, dimension)
-    units = digit_units(int(levels.max(initial=0)), keys.shape[1], dimension).view(np.uint64)[levels]
-    ranks = np.arange(2**dimension, dtype=np.uint64)
-    born = keys[:, None] | units[:, None] * ranks[:, None]
-    return born.reshape(-1, keys.shape[1]), np.repeat(levels, len(ranks))
+    units = digit_units(int(levels.max(initial=0)), keys.shape[1], dimension).view(np.uint64)
+    born = np.empty((len(keys) << dimension, keys.shape[1]), np.uint64)
+    _children(keys, levels, units, dimension, born)
+    return born, np.repeat(levels, 2**dimension)
 
 
 def siblings(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> tuple[Keys, Levels]:
@@ -47,8 +46,14 @@ def siblings(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> tuple
 def child_rank(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> Ints:
     """Each cell's last digit: its place among its siblings, and 0 for a root."""
     keys, levels = checked(keys, levels, dimension)
-    words = keys.view(np.int64)[np.arange(len(keys)), DIGIT_WORD[dimension][levels]]
-    return words >> DIGIT_SHIFT[dimension][levels] & (2**dimension - 1)
+    return last_digits(keys, levels, dimension)
+
+
+def last_digits(keys: Keys, levels: Levels, dimension: int) -> Ints:
+    """`child_rank` for our own arrays."""
+    digits = np.empty(len(keys), np.int64)
+    _last_digits(keys, levels, dimension, digits)
+    return digits
 
 
 def is_ancestor(
@@ -63,3 +68,18 @@ def is_ancestor(
     masks = prefix_masks(int(levels.max(initial=0)), words, dimension)[levels]
     differs = (resize(keys, words) ^ resize(other_keys, words)) & masks
     return (levels < other_levels) & ~differs.any(axis=1)
+
+
+@kernel
+def _children(keys: Keys, levels: Levels, units: Keys, dimension: int, born: Keys) -> None:
+    for cell in range(len(keys)):
+        for word in range(keys.shape[1]):
+            key, unit = keys[cell, word], units[levels[cell], word]
+            for child in range(1 << dimension):
+                born[unsigned((cell << dimension) + child), word] = key + unit * np.uint64(child)
+
+
+@kernel
+def _last_digits(keys: Keys, levels: Levels, dimension: int, digits: Ints) -> None:
+    for cell in range(len(keys)):
+        digits[cell] = digit_at(keys, cell, levels[cell], dimension)

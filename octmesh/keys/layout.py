@@ -9,7 +9,7 @@ descendants, and the top bit is free, which lets kernels compute in int64. Morto
 import numpy as np
 from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Ints, Keys, Levels
+from octmesh.base.arrays import Array, Ints, Keys, Levels
 from octmesh.base.bits import leading_zeros
 from octmesh.base.choices import whole_number
 from octmesh.base.errors import UsageError
@@ -64,14 +64,21 @@ def prefix_masks(depth: int, words: int, dimension: int) -> Keys:
 
 
 def checked(keys: ArrayLike, levels: ArrayLike, dimension: int) -> tuple[Keys, Levels]:
-    """Users' keys and levels in the form that kernels take, with enough words for their levels."""
+    """Users' keys and levels in the form that kernels take, with enough words for their levels.
+
+    Digits below a cell's level are dropped, so the key of any cell inside it will do.
+    """
     whole_number("dimension", dimension, 1, 3)
     keys = np.asarray(keys)
     if keys.ndim != 2 or keys.shape[1] == 0 or keys.dtype.kind not in "iu":
         raise UsageError(f"keys must be integers of shape (cells, words), not {keys.dtype} {keys.shape}")
     levels = checked_levels(levels, len(keys))
-    words = max(keys.shape[1], word_count(int(levels.max(initial=0)), dimension))
-    return resize(np.require(keys, np.uint64, ("C", "W")), words), levels
+    if keys.dtype.kind == "i" and keys.min(initial=0) < 0:
+        raise UsageError("keys cannot be negative; make them with encode")
+    depth = int(levels.max(initial=0))
+    words = max(keys.shape[1], word_count(depth, dimension))
+    masks = prefix_masks(depth, words, dimension).take(levels, axis=0)
+    return np.bitwise_and(masks, resize(keys.astype(np.uint64, copy=False), words), out=masks), levels
 
 
 def checked_levels(levels: ArrayLike, count: int) -> Levels:
@@ -112,10 +119,10 @@ _DIGITS_ABOVE = np.array([[LEVELS_PER_WORD[d] - 1 - bit // max(d, 1) for bit in 
 
 
 @helper
-def shared_digits(keys: Keys, first: int, second: int, dimension: int) -> int:
+def shared_digits(keys: Array, first: int, others: Array, second: int, dimension: int) -> int:
     """How many leading digits two keys have in common."""
     for word in range(keys.shape[1]):
-        difference = np.int64(keys[first, word] ^ keys[second, word])
+        difference = np.int64(keys[first, word] ^ others[second, word])
         if difference:
             return word * LEVELS_PER_WORD[dimension] + _DIGITS_ABOVE[dimension, 63 - leading_zeros(difference)]
     return keys.shape[1] * LEVELS_PER_WORD[dimension]

@@ -23,13 +23,23 @@ def argsort(rows: Ints, columns: int | None = None) -> Ints:
     return order
 
 
+def unique(rows: Ints) -> Ints:
+    """The distinct rows, in ascending order."""
+    ordered = rows.take(argsort(np.ascontiguousarray(rows)), axis=0)
+    is_new = np.zeros(len(ordered), np.bool_)
+    is_new[:1] = True
+    for column in ordered.T:
+        is_new[1:] |= column[1:] != column[:-1]
+    return ordered.compress(is_new, axis=0)
+
+
 def count_below(rows: Ints, queries: Ints, *, inclusive: bool = False) -> Ints:
     """For each query, how many of the sorted rows are less than it (or equal, if `inclusive`).
 
     Columns that the queries lack are ignored.
     """
     counts = np.empty(len(queries), np.int64)
-    _count_below(rows, queries, int(inclusive), counts)
+    _count_below(np.ascontiguousarray(rows), np.ascontiguousarray(queries), int(inclusive), counts)
     return counts
 
 
@@ -52,6 +62,19 @@ def _bisect(rows: Ints, low: int, high: int, queries: Ints, query: int, inclusiv
         else:
             high = middle
     return low
+
+
+@helper
+def gallop(rows: Ints, low: int, high: int, hint: int, queries: Ints, query: int, inclusive: int) -> int:
+    """A search that costs almost nothing if its answer is at or just after `hint`, as for ascending queries."""
+    columns = queries.shape[1]
+    if low < hint <= high and compare(rows, hint - 1, queries, query, columns) < inclusive:
+        low, reach = hint, 1
+        while low + reach <= high and compare(rows, low + reach - 1, queries, query, columns) < inclusive:
+            low += reach
+            reach *= 2
+        high = min(low + reach - 1, high)
+    return _bisect(rows, low, high, queries, query, inclusive)
 
 
 @kernel
@@ -110,5 +133,6 @@ def copy_row(source: Ints, row: int, target: Ints, place: int, width: int) -> No
 
 @kernel
 def _count_below(rows: Ints, queries: Ints, inclusive: int, counts: Ints) -> None:
+    found = 0
     for query in range(len(queries)):
-        counts[query] = _bisect(rows, 0, len(rows), queries, query, inclusive)
+        found = counts[query] = gallop(rows, 0, len(rows), found, queries, query, inclusive)

@@ -1,22 +1,116 @@
-"""The group of ranks that hold a forest. A serial run is the case of one rank.
+"""The group of ranks that hold a forest. A serial run is the case of one rank, and `mpi` extends it to many.
 
 Every method is collective: all ranks call it, in the same order.
 """
 
-from typing import TypeVar
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Ints, offsets_from_counts
+from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.parallel import launch
 
 Value = TypeVar("Value")
+Parcel: TypeAlias = tuple[Array, ...]
+# Writes a span of this rank's rows into arrays of that length.
+Filler: TypeAlias = Callable[[slice, Sequence[Array]], None]
+
+
+@dataclass
+class Traffic:
+    """What this rank has sent so far. Messages go point to point."""
+
+    messages: int = 0
+    message_bytes: int = 0
+    collectives: int = 0
+    collective_bytes: int = 0  # Of their results.
 
 
 class Communicator:
-    """The communicator of a single rank."""
-
     rank = 0
     size = 1
+
+    def __init__(self) -> None:
+        self.traffic = Traffic()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """An error that leaves this block on any rank leaves it on all, so that none waits for ever."""
+        yield
 
     def allgather(self, value: Value) -> list[Value]:
         """Every rank's value, by rank. For small values only: each rank ends up holding all of them."""
         return [value]
 
+    def broadcast(self, value: Value) -> Value:
+        """The first rank's value."""
+        return value
+
+    def total(self, counts: Any) -> Ints:
+        """The sum over ranks of integer arrays of one shape."""
+        return np.array(counts, np.int64)
+
+    def exchange(self, outgoing: Mapping[int, Parcel], senders: Collection[int] | None = None) -> dict[int, Parcel]:
+        """Send arrays to some ranks, and get those that were sent here, by ascending sender.
+
+        Naming the senders, where they are known, saves finding them out.
+        """
+        return dict(outgoing)
+
+    def redistribute(self, offsets: Ints, wanted: Ints, fill: Filler, outs: Sequence[Array]) -> None:
+        """Of rows that rank r has from offsets[r] on, put those from wanted[r, 0] up to wanted[r, 1] in its `outs`."""
+        fill(slice(*wanted[0].tolist()), outs)
+
+    def route(self, destinations: Ints, *arrays: Array) -> tuple[Ints, Parcel]:
+        """Send each row to its rank. Gives the sender of each row that arrives, and the rows, in senders' order."""
+        order = np.argsort(destinations, kind="stable")
+        ranks, counts = np.unique(destinations, return_counts=True)
+        pieces = np.split(order, offsets_from_counts(counts)[1:-1])
+        outgoing = {
+            rank: tuple(array[piece] for array in arrays) for rank, piece in zip(ranks.tolist(), pieces, strict=False)
+        }
+        arrived = self.exchange(outgoing)
+        senders = np.repeat(np.array(list(arrived), np.int64), [len(parcel[0]) for parcel in arrived.values()])
+        return senders, joined(arrived, arrays)
+
 
 SERIAL = Communicator()
+
+
+def joined(arrived: Mapping[int, Parcel], like: Sequence[Array]) -> Parcel:
+    """The parcels as one. `like` gives the types and row shapes, in case there are none."""
+    return tuple(map(np.concatenate, zip([array[:0] for array in like], *arrived.values(), strict=True)))
+
+
+def communicator(comm: object = None) -> Communicator:
+    """Ours for an mpi4py communicator. None stands for all the ranks that were launched together."""
+    if isinstance(comm, Communicator):
+        return comm
+    if comm is None:
+        return _world()
+    if "mpi4py.MPI" not in sys.modules or not isinstance(comm, sys.modules["mpi4py.MPI"].Intracomm):
+        raise UsageError(f"comm must be an mpi4py communicator or None, not {comm!r}")
+    from octmesh.parallel import mpi
+
+    return mpi.wrapped(comm)
+
+
+@functools.cache
+def _world() -> Communicator:
+    if (launched := launch.detect()) is None:
+        return SERIAL
+    try:
+        from octmesh.parallel import mpi
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the second when it finds no MPI library.
+        cause = "mpi4py is not installed" if isinstance(error, ImportError) else "mpi4py finds no MPI library"
+        raise OctmeshError(
+            f"an MPI launcher started this process, but {cause}; install octmesh with the extra [mpi] for this "
+            f"machine's MPI or [mpich] to bring one, or set {launch.SWITCH}=0 to let each process work alone"
+        ) from None
+    return mpi.world(launched)

@@ -20,13 +20,21 @@ Result = TypeVar("Result")
 SPAN_CELLS = 2**16
 
 _requested: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+_ranks_on_node = 1
+
+
+def share_with(ranks_on_node: int) -> None:
+    global _ranks_on_node
+    _ranks_on_node = ranks_on_node
 
 
 def thread_count() -> int:
-    """The number asked for by `use_threads`, or else the cores that this process may run on."""
+    """The number asked for by `use_threads`, or else this rank's share of the cores that it may run on."""
     if requested := _requested.get():
         return requested
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    return max(1, min(allowed, cores // _ranks_on_node))
 
 
 @contextmanager

@@ -69,3 +69,34 @@ def directions(adjacency: str, dimension: int) -> Ints:
     reach = {"none": 0, "face": 1, "edge": max(dimension - 1, 1), "corner": dimension}
     moved_axes = np.count_nonzero(cube_tables(dimension).steps, axis=1)
     return np.flatnonzero((moved_axes > 0) & (moved_axes <= reach[one_of("adjacency", adjacency, BALANCES)]))
+
+
+class FaceTables(NamedTuple):
+    """Faces are numbered −x, +x, −y, +y, −z, +z, and a face's corners come in the order of the cube's."""
+
+    directions: Ints  # [face]
+    corners: Ints  # [face, face corner]
+    face_of_direction: Ints  # −1 for other directions
+    face_corner: Ints  # [face, corner]: −1 off the face
+    # When a link with that symmetry lies beyond a face:
+    facing: Ints  # [face, symmetry]: the neighbour's face
+    corner_beyond: Ints  # [face, symmetry, face corner]: the same corner, as the neighbour's face numbers it
+    orientation: Ints  # [face, symmetry]: r of Burstedde, Wilcox and Ghattas, Definition 2.1
+    symmetry: Ints  # [face, neighbour's face, orientation]: in 3D, the one that keeps handedness
+
+
+@functools.cache
+def face_tables(dimension: int) -> FaceTables:
+    cube, faces = cube_tables(dimension), np.arange(2 * dimension)
+    ways = len(cube.steps) // 2 + (2 * (faces % 2) - 1) * 3 ** (faces // 2)
+    corners = np.array([np.flatnonzero(cube.step_parent[:, way] == way) for way in ways])
+    face_of_direction, face_corner = np.full(len(cube.steps), -1), np.full((len(faces), 2**dimension), -1)
+    face_of_direction[ways], face_corner[faces[:, None], corners] = faces, np.arange(corners.shape[1])
+    facing = face_of_direction[cube.turned_direction[:, ways[faces ^ 1]]].T
+    beyond = face_corner[facing[:, :, None], cube.turned_child[:, corners[faces ^ 1]].transpose(1, 0, 2)]
+    orientation = np.where(faces[:, None] <= facing, beyond[:, :, 0], beyond.argmin(axis=2))
+    is_rotation = np.linalg.det(cube.steps[cube.turned_direction[:, ways[1::2]]]) > 0
+    symmetry = np.zeros((len(faces), len(faces), corners.shape[1]), np.int64)
+    usable = np.flatnonzero(is_rotation | (dimension < 3))
+    symmetry[faces[:, None], facing[:, usable], orientation[:, usable]] = usable
+    return FaceTables(ways, corners, face_of_direction, face_corner, facing, beyond, orientation, symmetry)

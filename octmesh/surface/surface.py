@@ -59,7 +59,7 @@ class Surface:
         counts = np.bincount(self.patch_ids, minlength=len(self.patch_names))
         return dict(zip(self.patch_names, counts.tolist(), strict=True))
 
-    def centroids(self) -> Floats:
+    def centroids(self, which: slice = slice(None)) -> Floats:
         """((a + b) + c) / 3, in that order, which the mesh's exactness depends on."""
         with np.errstate(over="ignore"):
-            return (self.triangles[:, 0] + self.triangles[:, 1] + self.triangles[:, 2]) / 3
+            return (self.triangles[which, 0] + self.triangles[which, 1] + self.triangles[which, 2]) / 3

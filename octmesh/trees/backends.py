@@ -15,8 +15,6 @@ class Backend(NamedTuple):
     build: Callable[[Request], Leaves]
     # Peak memory a leaf, the sorted arrays included. For the containers it is an estimate from measurement.
     bytes_per_cell: Callable[[Request], int]
-    # Whether `build` counts the cells first, and so refuses by itself a mesh that cannot fit.
-    counts_first: bool
 
 
 def _container_bytes(request: Request) -> int:
@@ -29,10 +27,10 @@ def _graph_bytes(request: Request) -> int:
 
 
 BACKENDS = {
-    "linear": Backend(linear.build, lambda request: request.leaf_bytes, counts_first=True),
-    "hash": Backend(HashTree.build, _container_bytes, counts_first=False),
-    "sorted": Backend(SortedTree.build, _container_bytes, counts_first=False),
-    "graph": Backend(graph.build, _graph_bytes, counts_first=False),
+    "linear": Backend(linear.build, lambda request: request.leaf_bytes),
+    "hash": Backend(HashTree.build, _container_bytes),
+    "sorted": Backend(SortedTree.build, _container_bytes),
+    "graph": Backend(graph.build, _graph_bytes),
 }
 
 

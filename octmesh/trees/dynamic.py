@@ -104,6 +104,8 @@ class DynamicTree(Mapping[Cell, Any]):
             ways = directions(one_of("adjacency", across, ADJACENCIES), 3).tolist()
         else:
             steps = [whole_number("a step", step, -1, 1) for step in several("a direction", across, 3)]
+            if not any(steps):
+                raise UsageError("a direction needs a step along at least one axis, such as (1, 0, 0)")
             ways = [int(direction_number(np.array(steps)))]
         code, found = self._existing(leaf), set()
         for way in ways:
@@ -124,7 +126,7 @@ class DynamicTree(Mapping[Cell, Any]):
 
         Children get their parent's value, or the eight values of `split(parent, value)`.
         """
-        leaves = list(leaves)
+        leaves = [leaves] if isinstance(leaves, Cell) else list(leaves)
         deepest = max((self._codes.level(self._existing(leaf)) for leaf in leaves), default=-1)
         if deepest >= self._depth:
             # Re-keying a sorted map touches every leaf, so leave room for more levels.
@@ -142,7 +144,7 @@ class DynamicTree(Mapping[Cell, Any]):
         A family stays if one of its members is split, or if merging it would break the balance. A parent gets
         its first child's value, or `merge(parent, values)`.
         """
-        codes = [self._existing(leaf) for leaf in leaves]
+        codes = [self._existing(leaf) for leaf in ([leaves] if isinstance(leaves, Cell) else leaves)]
         parents = {parent(code) for code in codes if self._codes.level(code) > 0}
         merged = []
         # Finest first: a merge can only ever clear the way for a coarser one.

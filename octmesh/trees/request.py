@@ -26,11 +26,11 @@ class Request:
     def __post_init__(self) -> None:
         one_of("balance", self.balance, BALANCES)
         whole_number("min_level", self.min_level, 0, MAX_LEVEL)
-        trees, levels = self.split.trees, self.split.levels
-        if len(trees) and not 0 <= trees.min() <= trees.max() < self.coarse.tree_count:
-            raise UsageError(f"cells to split must lie in trees 0 to {self.coarse.tree_count - 1}")
-        if len(levels) and not 0 <= levels.min() <= levels.max() < MAX_LEVEL:
-            raise UsageError(f"cells to split must have levels from 0 to {MAX_LEVEL - 1}")
+        given, coarse = self.split, self.coarse
+        split = Cells.checked(given.trees, given.keys, given.levels, coarse.tree_count, coarse.dimension)
+        if split.levels.max(initial=0) == MAX_LEVEL:
+            raise UsageError(f"cells at level {MAX_LEVEL} cannot be split")
+        object.__setattr__(self, "split", split)
 
     @property
     def depth(self) -> int:

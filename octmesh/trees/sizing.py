@@ -28,11 +28,11 @@ def cells_per_level(request: Request, bytes_per_cell: int = 0) -> list[int]:
     return [cells - split for cells, split in itertools.zip_longest(present, splits, fillvalue=0)]
 
 
-def sweep_within_memory(request: Request, bytes_per_cell: int) -> Iterator[tuple[int, Ints]]:
-    """The sweep, ending in TooLargeError if the leaves need more memory than is available."""
-    family, available = 2**request.coarse.dimension, available_memory()
+def sweep_within_memory(request: Request, bytes_per_cell: int, ranks: int = 1) -> Iterator[tuple[int, Ints]]:
+    """The sweep, ending in TooLargeError if the leaves need more memory than so many ranks have."""
+    family, available = 2**request.coarse.dimension, ranks * available_memory()
     cells = request.coarse.tree_count * family**request.min_level
-    words_past_limit, exact = 0, True
+    words_past_limit, exact = 0, ranks == 1
     for level, split in sweep(request):
         cells += (family - 1) * tiles.cell_count(split)
         progress.advance(1 - level / request.depth)

@@ -6,17 +6,18 @@ of any subtree without visiting it, and lets the walk start at any leaf.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base.arrays import Bytes, Ints, Keys, Levels, offsets_from_counts
+from octmesh.base.arrays import Array, Bytes, Ints, Keys, Levels, offsets_from_counts
 from octmesh.base.bits import count_ones, trailing_zeros
 from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.keys import rows
-from octmesh.keys.cells import Leaves
-from octmesh.keys.layout import DIGIT_SHIFT, digit_units, word_count
+from octmesh.keys.cells import Cells, Leaves
+from octmesh.keys.layout import DIGIT_SHIFT, digit_at, digit_units, word_count
+from octmesh.parallel.markers import widened
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.trees import tiles
 from octmesh.trees.tiles import NARROW, first_bit_above, holds_other, tile_level
@@ -35,10 +36,13 @@ class Skeleton(NamedTuple):
 
 
 def skeleton_from_sweep(
-    levels: Iterable[tuple[int, Ints]], tree_count: int, min_level: int, dimension: int
+    levels: Iterable[tuple[int, Ints]], tree_count: int, min_level: int, dimension: int, ends: Ints
 ) -> Skeleton:
-    """Condense a sweep while it runs, so that only two levels of keys are ever held."""
-    uniform = ((level, tiles.full(tree_count, level, dimension)) for level in reversed(range(min_level)))
+    """Condense a sweep while it runs, so that only two levels of keys are ever held.
+
+    The levels above `min_level` are filled in between the two `ends`, which are markers.
+    """
+    uniform = ((level, tiles.full(ends, level, dimension)) for level in reversed(range(min_level)))
     masks: list[Bytes] = []
     finer, depth = tiles.empty(0, dimension), 0
     for level, split in itertools.chain(levels, uniform):
@@ -58,25 +62,40 @@ def skeleton_from_sweep(
     return skeleton
 
 
-def leaves_of(skeleton: Skeleton) -> Leaves:
-    count, words = int(skeleton.tree_offsets[-1]), word_count(skeleton.depth, skeleton.dimension)
-    keys, levels = np.empty((count, words), np.uint64), np.empty(count, np.int16)
-    units = digit_units(skeleton.depth, words, skeleton.dimension)
+class Stretch:
+    """A skeleton's leaves between two markers."""
 
-    def walk(span: slice) -> None:
-        tree = int(np.searchsorted(skeleton.tree_offsets, span.start, "right")) - 1
-        _walk(skeleton, units, tree, span.start, keys[span], levels[span])
+    def __init__(self, skeleton: Skeleton, ends: Ints) -> None:
+        self.skeleton = skeleton
+        keys = np.ascontiguousarray(widened(ends, 1 + word_count(skeleton.depth, skeleton.dimension))[:, 1:])
+        self._first, stop = (_leaves_before(skeleton, ends[end, 0], keys.view(np.uint64), end) for end in (0, 1))
+        self.count = stop - self._first
+        self.tree_offsets = np.clip(skeleton.tree_offsets, self._first, stop) - self._first
 
-    map_threads(walk, spans(count, _SPAN_LEAVES))
-    return Leaves(skeleton.tree_offsets, keys, levels)
+    def cells(self, span: slice) -> Cells:
+        count, words = span.stop - span.start, word_count(self.skeleton.depth, self.skeleton.dimension)
+        offsets = np.clip(self.tree_offsets - span.start, 0, count)
+        leaves = Leaves(offsets, np.empty((count, words), np.uint64), np.empty(count, np.int16))
+        self.fill(span, (leaves.keys, leaves.levels))
+        return leaves[:]
+
+    def fill(self, wanted: slice, outs: Sequence[Array]) -> None:
+        """Write the keys and levels of some of them."""
+        skeleton, (keys, levels) = self.skeleton, outs
+        units = digit_units(skeleton.depth, keys.shape[1], skeleton.dimension)
+
+        def walk(span: slice) -> None:
+            first = self._first + wanted.start + span.start
+            tree = int(np.searchsorted(skeleton.tree_offsets, first, "right")) - 1
+            _walk(skeleton, units, tree, first, keys[span], levels[span])
+
+        map_threads(walk, spans(len(levels), _SPAN_LEAVES))
 
 
 def _masks_of(split: Ints, finer: Ints, level: int, dimension: int) -> list[Bytes]:
     """The masks of one level's split cells, in pieces."""
     pieces = spans(len(split), _SPAN_TILES)
-    firsts = np.zeros((len(pieces), finer.shape[1] - 1), np.int64)
-    shared = min(split.shape[1], finer.shape[1]) - 1
-    firsts[:, :shared] = split[[piece.start for piece in pieces], :shared]
+    firsts = widened(split[[piece.start for piece in pieces], :-1], finer.shape[1] - 1)
     bounds = [*rows.count_below(finer, firsts), len(finer)]
     shifts = DIGIT_SHIFT[dimension, tile_level(level)], DIGIT_SHIFT[dimension, tile_level(level + 1)]
 
@@ -138,6 +157,25 @@ def _count_leaves_by_tree(skeleton: Skeleton) -> None:
     before, offsets = skeleton.split_roots_before, skeleton.tree_offsets
     for tree in range(len(before) - 1):
         offsets[tree + 1] = offsets[tree] + _leaves_under(skeleton, before[tree], before[tree + 1])
+
+
+@kernel
+def _leaves_before(skeleton: Skeleton, tree: int, keys: Keys, row: int) -> int:
+    """How many leaves start before a position that lies between two."""
+    count = skeleton.tree_offsets[tree]
+    if tree == len(skeleton.tree_offsets) - 1:
+        return count
+    cell = skeleton.split_roots_before[tree]
+    level, is_split = 0, skeleton.split_roots_before[tree + 1] - cell
+    while is_split:
+        level += 1
+        mask, digit = skeleton.masks[cell], digit_at(keys, row, level, skeleton.dimension)
+        cell = _first_child(skeleton, cell)
+        for child in range(digit):
+            count += _leaves_under(skeleton, cell, cell + (mask >> child & 1))
+            cell += mask >> child & 1
+        is_split = mask >> digit & 1
+    return count
 
 
 class _Position(NamedTuple):

@@ -15,6 +15,7 @@ from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells
 from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, digit_at, word_count
+from octmesh.parallel.markers import uniform_positions
 from octmesh.parallel.threads import map_threads
 
 # Nearly all rows are a tree, one key word and the bits. Hot kernels call their loop a second time with this width
@@ -31,12 +32,14 @@ def empty(level: int, dimension: int, count: int = 0) -> Ints:
     return np.empty((count, 2 + word_count(tile_level(level), dimension)), np.int64)
 
 
-def full(tree_count: int, level: int, dimension: int) -> Ints:
-    """Every cell at a level that is shallow enough for them all to fit in memory, and so for one key word."""
+def full(ends: Ints, level: int, dimension: int) -> Ints:
+    """All cells of the tiles that overlap a range of the curve, at a level shallow enough to count them."""
     top = tile_level(level)
-    tiles = empty(level, dimension, tree_count << dimension * top)
-    tiles[:, 0], numbers = np.divmod(np.arange(len(tiles)), 1 << dimension * top)
-    tiles[:, 1] = numbers << DIGIT_SHIFT[dimension, top]
+    shift = DIGIT_SHIFT[dimension, top]
+    first, stop = (ends[:, 0] << dimension * top) + (ends[:, 1] >> shift)
+    stop += bool(ends[1, 1] & ~(-1 << shift) or ends[1, 2:].any())
+    tiles = empty(level, dimension, stop - first)
+    tiles[:, :2] = uniform_positions(np.arange(first, stop), top, dimension)
     parents, children = (range(2**dimension if level > least else 1) for least in (1, 0))
     tiles.view(np.uint64)[:, 2] = sum(1 << 8 * parent + child for parent in parents for child in children)
     return tiles
@@ -81,6 +84,12 @@ def union_all(sets: list[Ints]) -> Ints:
         pairs = [sets[first : first + 2] for first in range(0, len(sets), 2)]
         sets = map_threads(lambda pair: functools.reduce(union, pair), pairs)
     return sets[0]
+
+
+def union_of_unequal(sets: list[Ints]) -> Ints:
+    """The union of one or more sets, of which one may be far the largest and is copied only once."""
+    *small, large = sorted(sets, key=len)
+    return union(union_all(small), large) if small else large
 
 
 @helper

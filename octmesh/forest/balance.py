@@ -1,0 +1,70 @@
+"""2:1 balance of a forest, by the same sweep that builds one. The partition's markers stay where they are.
+
+Holes count as the cells that they were: they make their neighbours split, and ripples pass through them.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from octmesh.base.arrays import Ints
+from octmesh.forest.forest import Forest
+from octmesh.forest.search import holders
+from octmesh.keys.cells import Cells, Leaves
+from octmesh.keys.family import last_digits
+from octmesh.parallel.threads import map_threads, spans
+from octmesh.trees import tiles
+from octmesh.trees.linear import leaves_of, own_stretch
+from octmesh.trees.request import Request
+from octmesh.trees.skeleton import Stretch
+from octmesh.trees.sweep import sweep
+
+
+def balance(forest: Forest, adjacency: str) -> Forest:
+    """Collective. The coarsest refinement of the forest that is balanced."""
+    stretch = _balanced_stretch(forest, adjacency)
+    leaves = leaves_of(stretch, forest.comm, equal_shares=False)
+    if len(forest.holes):
+        outside_holes = holders(forest.holes, leaves, forest.dimension) < 0
+        leaves = Leaves.from_sorted(leaves[outside_holes], forest.coarse.tree_count)
+    return forest.with_leaves(leaves)
+
+
+def balance_fault(forest: Forest, adjacency: str) -> str | None:
+    """Collective. A sentence on the first leaf of a well-tiled forest that balancing would split, if there is one."""
+    stretch, faults = _balanced_stretch(forest, adjacency), []
+    for span in spans(stretch.count) if stretch.count != len(forest.leaves) + len(forest.holes) else ():
+        balanced = stretch.cells(span)
+        found = holders(forest.leaves, balanced, forest.dimension)
+        found, levels = found[found >= 0], balanced.levels[found >= 0]
+        if len(too_coarse := found[forest.leaves.levels[found] < levels]):
+            cell, level = forest.first_index + too_coarse[0], forest.leaves.levels[too_coarse[0]]
+            faults.append(f"cell {cell}, at level {level}, is too coarse for 2:1 {adjacency} balance")
+            break
+    return next((fault for of_rank in forest.comm.allgather(faults) for fault in of_rank), None)
+
+
+def _balanced_stretch(forest: Forest, adjacency: str) -> Stretch:
+    def along_curve() -> Iterator[tuple[int, Ints]]:
+        for level, split in sweep(Request(forest.coarse, _split_parents(forest), 0, adjacency)):
+            if not forest.curve.is_morton:
+                cells = forest.along_curve(tiles.to_cells(split, level, forest.dimension))
+                split = tiles.from_cells(cells, level, forest.dimension)
+            yield level, split
+
+    return own_stretch(along_curve(), forest.coarse, 0, forest.markers, forest.comm)
+
+
+def _split_parents(forest: Forest) -> Cells:
+    """Split cells, with Morton keys, of which all the forest's others are ancestors."""
+
+    def parents(piece: tuple[Leaves, slice]) -> Cells:
+        # Every split cell is an ancestor of one whose first child is not split.
+        cells = piece[0][piece[1]]
+        firsts = cells[
+            np.flatnonzero((last_digits(cells.keys, cells.levels, forest.dimension) == 0) & (cells.levels > 0))
+        ]
+        return forest.in_morton(Cells(firsts.trees, firsts.keys, firsts.levels - 1))
+
+    pieces = [(cells, span) for cells in (forest.leaves, forest.holes) for span in spans(len(cells))]
+    return Cells.concatenate([Cells.empty(), *map_threads(parents, pieces)])

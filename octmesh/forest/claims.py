@@ -1,0 +1,256 @@
+"""The kernel that gives each vertex one owner, at any depth and balance, without a search or a sort.
+
+Every vertex is a root's corner or first appears as the middle of a split cell, or of one of its faces or edges.
+Only split cells of that same level share it there, so the neighbour tables find them all. The first of them
+along the curve names the *owner*: a leaf that has the vertex as a corner. All those leaves touch, so ranks agree on
+it as soon as they know their corner ghosts.
+
+A leaf's *claim* has a bit for each corner that it owns, and above those eight the number of the first.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Bytes, Int32s, Ints
+from octmesh.base.bits import count_ones, trailing_zeros
+from octmesh.base.jit import helper, kernel, signed, unsigned
+from octmesh.coarse.mesh import Links
+from octmesh.forest.hierarchy import OUTSIDE, Hierarchy, descend, find_neighbours, leaf_node, trace_exit
+from octmesh.shapes.cube import CubeTables, corner_offsets, cube_tables, direction_number
+
+_NONE = 2**62
+
+
+class Sharing(NamedTuple):
+    middles: Ints  # [direction]: a bit for each point, corners aside, that a split cell shares with that neighbour
+    holders: Ints  # [point]: child × 8 + corner for each child that has the point as a corner, and then −1
+    ways: Ints  # The directions that share any such point
+    corners: Ints  # [corner]: its point
+
+
+class Visit(NamedTuple):
+    """A span of leaves, with the trees that it touches and the split cells that start within it."""
+
+    first: int
+    stop: int
+    first_tree: int
+    last_tree: int
+    first_split: int
+    stop_split: int
+    # Nodes, unlike vertices, are the same as their periodic images, and are none where they hang.
+    as_nodes: bool
+    has_holes: bool
+
+
+@functools.cache
+def sharing_tables(dimension: int) -> Sharing:
+    cube = cube_tables(dimension)
+    steps = cube.steps
+    is_middle = ~steps.all(axis=1)
+    middles = [(is_middle & ((steps == step) | (step == 0)).all(axis=1)) @ 2 ** np.arange(len(steps)) for step in steps]
+    holders = np.full((len(steps), 2**dimension + 1), -1)
+    for point, row in enumerate(holders):
+        found = np.argwhere(cube.corner_point == point) @ (8, 1)
+        row[: len(found)] = found
+    ways = np.flatnonzero(is_middle & steps.any(axis=1))
+    return Sharing(np.array(middles), holders, ways, direction_number(2 * corner_offsets(dimension) - 1))
+
+
+@helper
+def _corner_leaf(children: Int32s, node: int, corner: int) -> int:
+    """leaf × 8 + corner for the leaf in a corner of a node, or a negative number at a gap."""
+    while node >= 0:
+        node = children[unsigned(node), unsigned(corner)]
+    return leaf_node(node) * 8 + corner
+
+
+@helper
+def _leaf_at_point(children: Int32s, holders: Ints, cell: int, point: int) -> int:
+    """The same for a leaf that has a point of a split cell as its corner."""
+    found, entry = -1, 0
+    while found < 0 and holders[unsigned(point), unsigned(entry)] >= 0:
+        holder = holders[unsigned(point), unsigned(entry)]
+        found = _corner_leaf(children, children[unsigned(cell), unsigned(holder >> 3)], holder & 7)
+        entry += 1
+    return found
+
+
+@helper
+def _root_corner_owner(hierarchy: Hierarchy, cube: CubeTables, links: Links, tree: int, corner: int, wrap: bool) -> int:
+    owner = _corner_leaf(hierarchy.children, hierarchy.roots[tree], corner)
+    for way in range(len(cube.steps)):
+        side = tree * len(cube.steps) + way
+        for link in range(links.offsets[side], links.offsets[side + 1] if cube.step_parent[corner, way] == way else 0):
+            theirs = cube.turned_child[links.symmetries[link], cube.step_child[corner, way]]
+            other = _corner_leaf(hierarchy.children, hierarchy.roots[links.trees[link]], theirs)
+            if other >= 0 and (other < owner or owner < 0) and (wrap or not links.periodic[link]):
+                owner = other
+    return owner
+
+
+@helper
+def _use(claims: Ints, owner: int, visit: Visit, numbered: bool) -> int:
+    """The number of a vertex. Until there are numbers, note the owner's claim instead."""
+    leaf = max(owner, 0) >> 3
+    if numbered:
+        claim = claims[unsigned(leaf)]
+        return (claim >> 8) + count_ones(claim & ((1 << (owner & 7)) - 1))
+    if owner >= 0 and visit.first <= leaf < visit.stop:
+        claims[unsigned(leaf)] |= 1 << (owner & 7)
+    return 0
+
+
+@helper
+def _resolve(
+    children: Int32s,
+    cube: CubeTables,
+    sharing: Sharing,
+    sharers: Ints,
+    count: int,
+    cell: int,
+    pending: int,
+    best: Ints,
+    claims: Ints,
+    visit: Visit,
+    numbered: bool,
+    values: Ints,
+) -> None:
+    """Find the owners of some points of a split cell, among the split cells that share them.
+
+    best[point] is cell × 32 + point of the first of those. If it has only holes there, the next is tried.
+    """
+    stay, passed = len(cube.steps) // 2, -1
+    while pending:
+        # All points go together, until one has to be tried again.
+        points = pending if passed < 0 else pending & -pending
+        for point in range(len(best)):
+            best[point] = cell * 32 + point if cell * 32 + point > passed else _NONE
+        for index in range(count):
+            other, way, symmetry = sharers[index] >> 16, sharers[index] >> 8 & 255, unsigned(sharers[index] & 255)
+            shared = sharing.middles[unsigned(way)] & points
+            while shared:
+                point = trailing_zeros(shared)
+                shared &= shared - 1
+                offer = other * 32 + cube.turned_direction[symmetry, unsigned(point - 2 * (way - stay))]
+                best[unsigned(point)] = min(best[unsigned(point)], offer if offer > passed else _NONE)
+        passed = -1
+        while points:
+            point = trailing_zeros(points)
+            points &= points - 1
+            chosen = best[unsigned(point)]
+            if chosen != _NONE:
+                owner = _leaf_at_point(children, sharing.holders, chosen >> 5, chosen & 31)
+                if owner < 0:
+                    passed = chosen
+                    break
+                values[unsigned(point)] = _use(claims, owner, visit, numbered)
+            pending &= ~(1 << point)
+
+
+@kernel
+def visit_leaves(
+    hierarchy: Hierarchy,
+    cube: CubeTables,
+    sharing: Sharing,
+    links: Links,
+    visit: Visit,
+    claims: Ints,
+    corner_order: Ints,
+    cells: Array,
+    hanging: Bytes,
+) -> None:
+    """Go through the split cells above a span of leaves, depth first.
+
+    With no rows in `cells`, set the leaves' claim bits. Otherwise write the numbers at their corners, and for nodes
+    a bit for each corner that hangs. Such a corner gets the node at the same corner of the leaf's parent.
+    """
+    children, directions, numbered = hierarchy.children, len(cube.steps), len(cells) > 0
+    stay, levels = directions // 2, hierarchy.depth + 1
+    near, values = np.empty((levels, directions), np.int32), np.empty((levels, directions), np.int64)
+    path, wrapped, lineage = np.empty(levels, np.int64), np.empty(levels, np.int64), np.empty(levels, np.int64)
+    best = np.empty(directions, np.int64)
+
+    for tree in range(visit.first_tree, visit.last_tree + 1):
+        sides = tree * directions
+        sharers = np.empty(directions + links.offsets[sides + directions] * 3 - links.offsets[sides] * 3, np.int64)
+        for corner in range(len(sharing.corners)):
+            owner = _root_corner_owner(hierarchy, cube, links, tree, corner, visit.as_nodes)
+            values[0, sharing.corners[corner]] = _use(claims, owner, visit, numbered)
+        leaf = leaf_node(hierarchy.roots[tree])
+        for place in range(len(corner_order) if numbered and visit.first <= leaf < visit.stop else 0):
+            cells[leaf - visit.first, place] = values[0, sharing.corners[corner_order[place]]]
+
+        # Split cells that start before the span can still hold some of it. They lead to the last such cell.
+        start = max(visit.first_split, hierarchy.split_offsets[tree])
+        above = hierarchy.levels[start - 1] + 1 if start > hierarchy.split_offsets[tree] else 0
+        cell = start - 1
+        for level in range(above - 1, -1, -1):
+            lineage[level] = cell
+            cell = hierarchy.parents[cell]
+
+        for turn in range(-above, min(visit.stop_split, hierarchy.split_offsets[tree + 1]) - start):
+            cell = lineage[above + turn] if turn < 0 else start + turn
+            level = signed(hierarchy.levels[cell])
+            own = values[unsigned(level)]
+            if level:
+                place = path[level] = hierarchy.places[cell]
+                find_neighbours(children, cube, near, level, place)
+                for corner in range(len(sharing.corners) if numbered else 0):
+                    inherited = values[unsigned(level - 1), unsigned(cube.corner_point[unsigned(place), corner])]
+                    own[unsigned(sharing.corners[corner])] = inherited
+            else:
+                for way in range(directions):
+                    near[0, way] = cell if way == stay else OUTSIDE
+
+            # Where a cell has holes at a point, a hanging corner may still need the node that a later cell has there.
+            limit = len(children) if visit.as_nodes and visit.has_holes else cell
+            count = hangs = taken = exits = 0
+            for index in range(len(sharing.ways)):
+                way = sharing.ways[index]
+                other, middles = signed(near[unsigned(level), unsigned(way)]), sharing.middles[unsigned(way)]
+                is_earlier = int(unsigned(other) < unsigned(limit))
+                sharers[unsigned(count)] = other << 16 | way << 8
+                count += is_earlier
+                taken |= middles & -is_earlier
+                hangs |= middles & -int(other < OUTSIDE)
+                exits |= int(other == OUTSIDE) << way
+            while exits:
+                way = trailing_zeros(exits)
+                exits &= exits - 1
+                side = sides + trace_exit(cube, path, level, way, wrapped)
+                for link in range(links.offsets[side], links.offsets[side + 1]):
+                    if visit.as_nodes or not links.periodic[link]:
+                        symmetry = signed(links.symmetries[link])
+                        other = descend(children, cube, hierarchy.roots[links.trees[link]], wrapped, level, symmetry)
+                        sharers[count] = other << 16 | way << 8 | symmetry
+                        count += 0 <= other <= limit
+                        hangs |= sharing.middles[way] & -int(other < OUTSIDE)
+
+            hangs &= -int(visit.as_nodes)
+            # An earlier cell's points cannot be claimed here, unless it may have nothing but holes at them.
+            pending = sharing.middles[stay] & ~hangs & ~(0 if numbered or visit.has_holes else taken)
+            _resolve(children, cube, sharing, sharers, count, cell, pending, best, claims, visit, numbered, own)
+
+            for child in range(children.shape[1] if numbered else 0):
+                row, points = leaf_node(children[cell, child]) - visit.first, cube.corner_point[child]
+                if 0 <= row < visit.stop - visit.first:
+                    mask = 0
+                    for place in range(len(corner_order)):
+                        corner = unsigned(corner_order[place])
+                        hung = hangs >> points[corner] & 1
+                        mask |= hung << place
+                        cells[unsigned(row), place] = own[unsigned(sharing.corners[corner] if hung else points[corner])]
+                    if visit.as_nodes:
+                        hanging[unsigned(row)] = mask
+
+
+@kernel
+def number_claims(claims: Ints, first: int) -> int:
+    """Number the claimed corners from `first` on, and give the next number."""
+    for leaf in range(len(claims)):
+        owned = claims[leaf] & 255
+        claims[leaf] = first << 8 | owned
+        first += count_ones(owned)
+    return first

@@ -1,0 +1,123 @@
+"""Ghost layers: copies of the other ranks' leaves that lie near this rank's.
+
+A rank finds its *mirrors*, the leaves that are others' ghosts, without asking anyone: it searches for contacts with
+the largest cells that fit in each other rank's range. The forest need not be balanced.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from octmesh.base.arrays import Array, Ints, offsets_from_counts, unrolled
+from octmesh.base.errors import UsageError
+from octmesh.forest.contacts import contacts_of, target_hierarchy
+from octmesh.forest.forest import Forest
+from octmesh.forest.search import owners_of_indices
+from octmesh.forest.view import CellView
+from octmesh.keys import rows
+from octmesh.keys.cells import Cells, Leaves
+from octmesh.parallel.communicator import joined
+from octmesh.parallel.markers import owner_ranges
+
+
+class Ghosts(CellView):
+    """The ghosts of one rank, by ascending `global_indices`, and so by their `owners`.
+
+    `mirrors[rank]` lists this rank's cells that are ghosts there.
+    """
+
+    def __init__(self, forest: Forest, shared: Ints) -> None:
+        """Collective. `shared` has ascending rows (rank, local index of a mirror for it)."""
+        ranks, starts = np.unique(shared[:, 0], return_index=True)
+        self.mirrors: dict[int, Ints] = dict(zip(ranks.tolist(), np.split(shared[:, 1], starts[1:]), strict=False))
+        cells = forest.leaves[shared[:, 1]]
+        parts = (forest.first_index + shared[:, 1], cells.trees, cells.keys, cells.levels)
+        self.owners, (self.global_indices, *arrived) = forest.comm.route(shared[:, 0], *parts)
+        self._senders = np.unique(self.owners).tolist()
+        super().__init__(forest, Cells(*arrived))
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} ghosts from {len(self._senders)} ranks>"
+
+    def exchange(self, values: ArrayLike) -> Array:
+        """Collective. From a value or row for each of this rank's cells, those of its ghosts."""
+        with self.forest.comm.together():
+            values = np.asarray(values)
+            if values.shape[:1] != (len(self.forest),):
+                raise UsageError(f"give a value or row for each of this rank's {len(self.forest):,} cells")
+            outgoing = {rank: (values[cells],) for rank, cells in self.mirrors.items()}
+            return joined(self.forest.comm.exchange(outgoing, self._senders), [values])[0]
+
+
+def ghost_layer(forest: Forest, adjacency: str, width: int = 1) -> Ghosts:
+    """Collective. The leaves of other ranks within `width` steps, each across a face, edge or corner."""
+    if forest.comm.size == 1:
+        return Ghosts(forest, np.empty((0, 2), np.int64))
+    shared = _touching(forest, *_foreign_ranges(forest), adjacency)
+    first = Ghosts(forest, shared)
+    if forest.comm.total(len(forest.holes)):  # A leaf may touch another rank's range only where that has holes.
+        first = Ghosts(forest, shared := _touching(forest, first.listed, first.owners, adjacency))
+    frontier = shared
+    for _ in range(width - 1):
+        reached = _step_on(forest, first, frontier, adjacency)
+        frontier = reached[rows.count_below(shared, reached) == rows.count_below(shared, reached, inclusive=True)]
+        shared = rows.unique(np.concatenate([shared, frontier]))
+        if not forest.comm.total(len(frontier)):
+            break
+    return first if width == 1 else Ghosts(forest, shared)
+
+
+def with_ghosts(ghosts: Ghosts) -> tuple[Leaves, int]:
+    """A rank's leaves and its ghosts in one order, and how many ghosts come first."""
+    forest, own = ghosts.forest, ghosts.forest.leaves
+    if len(ghosts) == 0:
+        return own, 0
+    before, cells = int(np.searchsorted(ghosts.owners, forest.comm.rank)), ghosts.listed
+    offsets = own.tree_offsets + Leaves.from_sorted(cells[:], forest.coarse.tree_count).tree_offsets
+    keys = np.concatenate([cells.keys[:before], own.keys, cells.keys[before:]])
+    return Leaves(offsets, keys, np.concatenate([cells.levels[:before], own.levels, cells.levels[before:]])), before
+
+
+def _foreign_ranges(forest: Forest) -> tuple[Cells, Ints]:
+    """The largest cells that lie within one other rank's range, in order, and those ranks."""
+    count, words = forest.coarse.tree_count, forest.leaves.keys.shape[1]
+    cells = Cells(np.arange(count, dtype=np.int32), np.zeros((count, words), np.uint64), np.zeros(count, np.int16))
+    found, ranks = [], []
+    while len(cells):
+        first, last = owner_ranges(forest.markers, cells, forest.dimension)
+        is_foreign, divided = (first == last) & (first != forest.comm.rank), cells[first != last]
+        found.append(cells[is_foreign])
+        ranks.append(first[is_foreign])
+        cells = divided.children(forest.dimension)
+    cells = Cells.concatenate(found)
+    order = cells.order()
+    return cells[order], np.concatenate(ranks)[order]
+
+
+def _touching(forest: Forest, cells: Cells | Leaves, labels: Ints, adjacency: str) -> Ints:
+    """The set of rows (label, leaf) for the leaves that touch any of some sorted cells."""
+    targets = target_hierarchy(forest, Leaves.from_sorted(cells[:], forest.coarse.tree_count))
+    found = contacts_of(forest, targets, adjacency)
+    pairs = np.stack([labels[found.targets], found.leaves], axis=1)
+    # Most repeats follow each other, and are cheaper to drop than to sort.
+    return rows.unique(pairs[(np.diff(pairs[:, 0], prepend=-1) | np.diff(pairs[:, 1], prepend=-1)) != 0])
+
+
+def _step_on(forest: Forest, first: Ghosts, frontier: Ints, adjacency: str) -> Ints:
+    """From each rank's rows (rank that they are for, leaf), such rows for the leaves that touch those."""
+    comm = forest.comm
+    named = np.stack([forest.first_index + frontier[:, 1], frontier[:, 0]], axis=1)
+    outgoing = {rank: (named[np.isin(frontier[:, 1], cells)],) for rank, cells in first.mirrors.items()}
+    (named,) = joined(comm.exchange(outgoing | {comm.rank: (named,)}), [named])
+    named = rows.unique(named[named[:, 1] != comm.rank])
+    indices, counts = np.unique(named[:, 0], return_counts=True)
+    owners = owners_of_indices(forest.rank_offsets, indices)
+    parts = [
+        first.listed[np.searchsorted(first.global_indices, indices[owners < comm.rank])],
+        forest.leaves[indices[owners == comm.rank] - forest.first_index],
+        first.listed[np.searchsorted(first.global_indices, indices[owners > comm.rank])],
+    ]
+    targets, leaves = _touching(forest, Cells.concatenate(parts), np.arange(len(indices)), adjacency).T
+    # A target stands for every rank that it was named for.
+    offsets = offsets_from_counts(counts)
+    which, entries = unrolled(offsets[targets], offsets[targets + 1])
+    return rows.unique(np.stack([named[entries, 1], leaves[which]], axis=1))

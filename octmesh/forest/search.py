@@ -1,0 +1,89 @@
+"""Finding which leaf holds a cell or a point, and which rank has it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from octmesh.base.arrays import Floats, Int32s, Ints, Levels, unrolled
+from octmesh.base.jit import kernel
+from octmesh.base.limits import MAX_LEVEL
+from octmesh.coarse.crossing import neighbours_across_trees
+from octmesh.forest.forest import Forest
+from octmesh.keys import rows
+from octmesh.keys.cells import Cells, Leaves
+from octmesh.keys.geometry import encode
+from octmesh.keys.layout import LEVELS_PER_WORD, resize, shared_digits
+from octmesh.parallel.markers import owner_ranges, owners_of
+from octmesh.parallel.threads import map_threads, spans
+
+
+class Located(NamedTuple):
+    """For each point. All are −1 for one that lies outside the domain or in a dropped cell."""
+
+    ranks: Ints
+    cells: Ints  # The index on that rank.
+    global_cells: Ints
+
+
+def holders(leaves: Leaves, cells: Cells | Leaves, dimension: int) -> Ints:
+    """The leaf that holds the start of each cell, or −1. It is fastest if the cells are in order."""
+    found = np.empty(len(cells), np.int64)
+
+    def search(span: slice) -> None:
+        some = cells[span]
+        keys = resize(some.keys, leaves.keys.shape[1]).view(np.int64)
+        _holders(
+            leaves.tree_offsets, leaves.keys.view(np.int64), leaves.levels, some.trees, keys, dimension, found[span]
+        )
+
+    map_threads(search, spans(len(cells)))
+    return found
+
+
+def owners_of_indices(offsets: Ints, indices: Ints) -> Ints:
+    return np.searchsorted(offsets, indices, "right") - 1
+
+
+def find_owners(forest: Forest, cells: Cells, step: ArrayLike | None) -> tuple[Ints, Ints]:
+    """Ascending pairs (cell, rank whose range overlaps it, or its neighbours one step away): their Algorithm 13."""
+    which = np.arange(len(cells))
+    if step is not None:
+        which, cells = neighbours_across_trees(forest.coarse, forest.in_morton(cells), step)
+        cells = forest.along_curve(cells)
+    first, last = owner_ranges(forest.markers, cells, forest.dimension)
+    entries, ranks = unrolled(first, last + 1)
+    has_range = (forest.markers[ranks] != forest.markers[ranks + 1]).any(axis=1)
+    found = rows.unique(np.stack([which[entries], ranks], axis=1)[has_range])
+    return found[:, 0], found[:, 1]
+
+
+def locate(forest: Forest, points: Floats) -> Located:
+    """Collective. Each rank asks about points of its own, which go to the ranks that have them."""
+    inside, trees, reference = forest.coarse.locate(points)
+    level = min(forest.leaves.keys.shape[1] * int(LEVELS_PER_WORD[forest.dimension]), MAX_LEVEL)
+    keys = resize(encode(reference, level), forest.leaves.keys.shape[1])
+    cells = forest.along_curve(Cells(trees, keys, np.full(len(trees), level, np.int16)))
+    owners = owners_of(forest.markers, cells.to_rows())
+    askers, (questions, *asked) = forest.comm.route(
+        owners, np.flatnonzero(inside), cells.trees, cells.keys, cells.levels
+    )
+    answers = holders(forest.leaves, Cells(*asked), forest.dimension)
+    ranks, (questions, answers) = forest.comm.route(
+        askers[answers >= 0], questions[answers >= 0], answers[answers >= 0]
+    )
+    located = np.full((3, len(points)), -1)
+    located[:, questions] = ranks, answers, forest.rank_offsets[ranks] + answers
+    return Located(*located)
+
+
+@kernel
+def _holders(
+    tree_offsets: Ints, keys: Ints, levels: Levels, trees: Int32s, queries: Ints, dimension: int, found: Ints
+) -> None:
+    after = 0
+    for query in range(len(trees)):
+        first = tree_offsets[trees[query]]
+        after = rows.gallop(keys, first, tree_offsets[trees[query] + 1], after, queries, query, 1)
+        holds = after > first and shared_digits(keys, after - 1, queries, query, dimension) >= levels[after - 1]
+        found[query] = after - 1 if holds else -1

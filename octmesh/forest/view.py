@@ -1,0 +1,100 @@
+"""What users can ask of any list of a forest's cells: a mesh's own, its ghosts, or those in a callback."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from octmesh.base.arrays import Array, Floats, Ints, Keys, Levels
+from octmesh.base.errors import UsageError
+from octmesh.coarse.brick import Brick
+from octmesh.forest.forest import Forest
+from octmesh.keys.cells import Cells, Leaves
+from octmesh.keys.family import last_digits
+from octmesh.keys.geometry import edge_length
+from octmesh.shapes.cube import corner_offsets
+
+Selection: TypeAlias = slice | ArrayLike | None
+
+
+class CellView:
+    """Methods take `cells`, a slice, indices or a mask, and default to all of them. Arrays are read-only."""
+
+    def __init__(self, forest: Forest, cells: Cells | Leaves) -> None:
+        self.forest, self.listed = forest, cells
+
+    def __len__(self) -> int:
+        return len(self.listed)
+
+    @property
+    def dimension(self) -> int:
+        return self.forest.dimension
+
+    @property
+    def keys(self) -> Keys:
+        """Shape (cells, words)."""
+        return _read_only(self.listed.keys)
+
+    @property
+    def levels(self) -> Levels:
+        return _read_only(self.listed.levels)
+
+    @property
+    def tree_ids(self) -> Ints:
+        """The tree that each cell lies in."""
+        return self.forest.coarse.trees.ids[self.listed[:].trees]
+
+    @property
+    def child_ranks(self) -> Ints:
+        """Each cell's place in its parent, in Z-order, and 0 for a root."""
+        return last_digits(self.forest.morton_keys(self.listed), self.listed.levels, self.dimension)
+
+    def centroids(self, cells: Selection = None) -> Floats:
+        """Shape (cells, 3)."""
+        return self._points(cells, np.full((1, self.dimension), 0.5))[:, 0]
+
+    def vertices(self, cells: Selection = None) -> Floats:
+        """Shape (cells, 2^dimension, 3), with the corners in Z-order."""
+        return self._points(cells, corner_offsets(self.dimension).astype(float))
+
+    def edge_lengths(self, cells: Selection = None) -> Floats:
+        """Shape (cells, dimension): the distance between opposite faces' centres, along each of the tree's axes."""
+        if isinstance(coarse := self.forest.coarse, Brick):
+            return edge_length(self.levels[self._selected(cells)])[:, None] * coarse.tree_size
+        lower, upper = (self._points(cells, (1 + side * np.eye(self.dimension)) / 2) for side in (-1, 1))
+        return np.linalg.norm(upper - lower, axis=2)
+
+    def _points(self, cells: Selection, local: Floats) -> Floats:
+        return self.forest.points(self.listed[self._selected(cells)], local)
+
+    def _selected(self, cells: Selection) -> slice | Array:
+        if cells is None or isinstance(cells, slice):
+            return cells or slice(None)
+        which = np.atleast_1d(cells)
+        if which.dtype.kind == "b" and which.shape == (len(self),):
+            return which
+        if which.ndim == 1 and (
+            which.size == 0 or (which.dtype.kind in "iu" and -len(self) <= int(which.min()) <= which.max() < len(self))
+        ):
+            return which.astype(np.int64)
+        raise UsageError(f"cells must be a slice, indices below {len(self):,}, or a mask of that length")
+
+
+class Batch(CellView):
+    """The cells that a callback is asked about."""
+
+    def __init__(self, forest: Forest, cells: Cells, fields: Callable[[], dict[str, Array]]) -> None:
+        super().__init__(forest, cells)
+        self._fields = fields
+
+    @functools.cached_property
+    def fields(self) -> dict[str, Array]:
+        return self._fields()
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

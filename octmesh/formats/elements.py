@@ -1,0 +1,44 @@
+"""The nodes and elements of another program's mesh file, under the file's own numbers."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from octmesh.base.arrays import Floats, Ints
+
+
+class Shape(NamedTuple):
+    name: str
+    dimension: int
+    corners: int
+
+
+POINT, LINE = Shape("point", 0, 1), Shape("line", 1, 2)
+TRIANGLE, QUADRILATERAL = Shape("triangle", 2, 3), Shape("quadrilateral", 2, 4)
+TETRAHEDRON, PYRAMID = Shape("tetrahedron", 3, 4), Shape("pyramid", 3, 5)
+PRISM, HEXAHEDRON = Shape("prism", 3, 6), Shape("hexahedron", 3, 8)
+
+
+class Block(NamedTuple):
+    shape: Shape
+    numbers: Ints
+    nodes: Ints  # [element, node]. Corners come first, and go round each face.
+
+
+class Period(NamedTuple):
+    """Two boundaries of the same dimension, of which one is an image of the other. Either array may be empty."""
+
+    dimension: int
+    matrix: Floats  # The 16 numbers of the affine map from the original.
+    nodes: Ints  # Rows (image, original).
+
+
+@dataclass
+class Elements:
+    node_numbers: list[Ints] = field(default_factory=list)
+    points: list[Floats] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    periods: list[Period] = field(default_factory=list)
+
+
+class FormatError(Exception):
+    """What is wrong with a file, without its name."""

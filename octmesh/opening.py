@@ -1,0 +1,67 @@
+"""Getting a mesh without a surface: a uniform one, or a saved one. All of this is collective."""
+
+import os
+
+from octmesh.base.choices import whole_number
+from octmesh.base.errors import OctmeshError
+from octmesh.base.limits import MAX_LEVEL
+from octmesh.coarse.mesh import CoarseMesh
+from octmesh.forest.adapt import uniform
+from octmesh.forest.balance import balance_fault
+from octmesh.forest.validity import TILING_CHECKS, tiling_faults
+from octmesh.formats.coarse_file import coarse_mesh_from
+from octmesh.formats.mesh_reader import Header, read_mesh
+from octmesh.mesh import Mesh
+from octmesh.parallel.communicator import communicator
+
+CHECKS = (*TILING_CHECKS, "balanced", "checksum")
+
+
+def new(
+    coarse_mesh: CoarseMesh | str | os.PathLike[str], level: int = 0, *, min_per_rank: int = 0, comm: object = None
+) -> Mesh:
+    """Every tree refined to `level`, or further if that is needed to give each rank `min_per_rank` cells.
+
+    `coarse_mesh` comes from `octmesh.coarse`, or is a Gmsh or Abaqus file, or a built-in name such as "shell".
+    """
+    ranks = communicator(comm)
+    with ranks.together():
+        coarse, level = coarse_mesh_from(coarse_mesh), whole_number("level", level, 0, MAX_LEVEL)
+        wanted = ranks.size * whole_number("min_per_rank", min_per_rank, 0, 2**62)
+        while coarse.tree_count << coarse.dimension * level < wanted:
+            level += 1
+        return Mesh(uniform(coarse, level, ranks), balance="corner")
+
+
+def load(path: str | os.PathLike[str], *, comm: object = None) -> Mesh:
+    """Read a saved mesh in equal shares, and verify that its cells tile the domain and match their checksum."""
+    ranks = communicator(comm)
+    with ranks.together():
+        header, data = read_mesh(path, ranks)
+        mesh = Mesh(**vars(data))
+        if fault := next(filter(None, tiling_faults(mesh.forest).values()), None) or _checksum_fault(header, mesh):
+            raise OctmeshError(f"{os.fspath(path)} is damaged: {fault}; restore it or build it again")
+        return mesh
+
+
+def check(path: str | os.PathLike[str], *, comm: object = None) -> dict[str, str | None]:
+    """Run CHECKS on a saved mesh: None for each that passes, a sentence for each that fails.
+
+    A check that an earlier fault makes meaningless is left out.
+    """
+    ranks = communicator(comm)
+    with ranks.together():
+        header, data = read_mesh(path, ranks)
+        mesh = Mesh(**vars(data))
+        faults = tiling_faults(mesh.forest)
+        if not any(faults.values()):
+            faults["balanced"] = balance_fault(mesh.forest, mesh.balance)
+        return faults | {"checksum": _checksum_fault(header, mesh)}
+
+
+def _checksum_fault(header: Header, mesh: Mesh) -> str | None:
+    if mesh.checksum != header.checksum:
+        return f"the cells have checksum {mesh.checksum}, but the file records {header.checksum!r}"
+    if mesh.cells_per_level != header.cells_per_level:
+        return "the cells by level differ from those that the file records"
+    return None

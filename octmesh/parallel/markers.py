@@ -1,0 +1,92 @@
+"""Where each rank's range of the curve starts: the only thing about a partition that all ranks hold.
+
+Markers are P + 1 rows (tree, key words) that never descend. The first is the curve's start and the last its end,
+and an empty rank has the next one's marker. Each lies between two leaves, so a cell that has one strictly inside it
+is split.
+"""
+
+import numpy as np
+
+from octmesh.base.arrays import Ints, offsets_from_counts
+from octmesh.keys import rows
+from octmesh.keys.cells import Cells, Leaves
+from octmesh.keys.layout import LEVELS_PER_WORD, digit_units, prefix_masks
+from octmesh.parallel.communicator import Communicator, Filler
+
+
+def markers_from_firsts(firsts: list[Ints], tree_count: int) -> Ints:
+    """From each rank's first position, as one row or none. Without any, the last rank has the whole curve."""
+    markers = np.zeros((len(firsts) + 1, max(first.shape[1] for first in firsts)), np.int64)
+    markers[-1, 0] = tree_count
+    occupied = [rank for rank, first in enumerate(firsts) if len(first)]
+    for rank in reversed(range(occupied[0] + 1 if occupied else len(firsts), len(firsts))):
+        if len(firsts[rank]):
+            markers[rank, : firsts[rank].shape[1]] = firsts[rank][0]
+        else:
+            markers[rank] = markers[rank + 1]
+    return markers
+
+
+def owners_of(markers: Ints, positions: Ints) -> Ints:
+    """The rank whose range holds each position."""
+    width = max(markers.shape[1], positions.shape[1])
+    return rows.count_below(widened(markers[1:-1], width), widened(positions, width), inclusive=True)
+
+
+def owner_ranges(markers: Ints, cells: Cells, dimension: int) -> tuple[Ints, Ints]:
+    """The first and last rank that has a part of each cell."""
+    words = max(markers.shape[1] - 1, cells.keys.shape[1])
+    starts = cells.to_rows(words)
+    masks = prefix_masks(int(cells.levels.max(initial=0)), words, dimension).view(np.int64)[cells.levels]
+    ends = starts.copy()
+    ends[:, 1:] |= ~masks & (1 << dimension * int(LEVELS_PER_WORD[dimension])) - 1
+    return owners_of(markers, starts), owners_of(markers, ends)
+
+
+def levels_of(markers: Ints, dimension: int) -> Ints:
+    """The level of each marker's last digit that is not zero. The cells above that level have it strictly inside."""
+    levels = np.zeros(len(markers), np.int64)
+    for word, values in enumerate(markers[:, 1:].T):
+        unused_digits = np.bitwise_count((values & -values) - (values != 0)).astype(np.int64) // dimension
+        levels = np.where(values, (word + 1) * LEVELS_PER_WORD[dimension] - unused_digits, levels)
+    return levels
+
+
+def widened(positions: Ints, width: int) -> Ints:
+    wide = np.zeros((len(positions), width), np.int64)
+    wide[:, : positions.shape[1]] = positions[:, :width]
+    return wide
+
+
+def uniform_positions(numbers: Ints, level: int, dimension: int) -> Ints:
+    """Where the cells with these numbers start, in a uniform forest that is shallow enough to be counted."""
+    trees, within = np.divmod(numbers, 1 << dimension * level)
+    return np.stack([trees, within * digit_units(level, 1, dimension)[level, 0]], axis=1)
+
+
+def equal_offsets(count: int, parts: int) -> Ints:
+    """⌊count × i / parts⌋ for i from 0 to `parts`, without overflow."""
+    (whole, rest), index = divmod(count, parts), np.arange(parts + 1)
+    return whole * index + rest * index // parts
+
+
+def moved_leaves(
+    tree_offsets: Ints, words: int, fill: Filler, offsets: Ints, wanted: Ints, comm: Communicator
+) -> Leaves:
+    """Collective. `comm.redistribute` for leaves, whose keys and levels come from `fill`."""
+    count = int(wanted[comm.rank, 1] - wanted[comm.rank, 0])
+    keys, levels = np.empty((count, words), np.uint64), np.empty(count, np.int16)
+    comm.redistribute(offsets, wanted, fill, (keys, levels))
+    # Trees travel as runs, in a message to each rank that gets leaves from here.
+    bounds, outgoing = np.clip(wanted - offsets[comm.rank], 0, tree_offsets[-1]), {}
+    for rank in np.flatnonzero(bounds[:, 0] < bounds[:, 1]).tolist():
+        first, stop = np.searchsorted(tree_offsets, bounds[rank] - (0, 1), "right")
+        outgoing[rank] = (
+            np.arange(first - 1, stop),
+            np.diff(np.clip(tree_offsets[first - 1 : stop + 1], *bounds[rank])),
+        )
+    senders = np.flatnonzero(np.diff(np.clip(offsets, *wanted[comm.rank]))).tolist()
+    by_tree = np.zeros(len(tree_offsets) - 1, np.int64)
+    for trees, counts in comm.exchange(outgoing, senders).values():
+        by_tree[trees] += counts
+    return Leaves(offsets_from_counts(by_tree), keys, levels)

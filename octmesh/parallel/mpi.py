@@ -1,0 +1,278 @@
+"""The communicator on MPI. This is the only module that imports mpi4py.
+
+Every collective call opens with a *roll call*, a reduction in which each rank says whether it is well. A rank that
+fails answers the next roll call with its error, whichever call the others have reached, and so all raise it
+together. Only a failure between a roll call and the end of its call, or outside octmesh, has to abort the job.
+"""
+
+import atexit
+import contextlib
+import os
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from types import TracebackType
+from typing import Any
+
+import mpi4py
+import numpy as np
+
+from octmesh.base import memory
+from octmesh.base.arrays import Array, Ints
+from octmesh.base.errors import OctmeshError
+from octmesh.parallel import launch, threads
+from octmesh.parallel.communicator import SERIAL, Communicator, Filler, Parcel, Value
+
+# Under the wrong launcher, starting MPI can abort before anything is explained.
+_ours_to_start = "mpi4py.MPI" not in sys.modules
+if _ours_to_start:
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+
+from mpi4py import MPI  # noqa: E402
+from mpi4py.util import pkl5  # noqa: E402
+
+_CHUNK_ROWS = 2**20
+_PATIENCE_SECONDS = 3
+_WELL = 2**62
+# On an error that all ranks raise: whether this rank is the one that it came from.
+_ORIGIN = "_octmesh_began_here"
+_wrapped: list[tuple[MPI.Intracomm, "MPICommunicator"]] = []
+
+
+class MPICommunicator(Communicator):
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        super().__init__()
+        # A copy keeps our messages apart from the user's own.
+        self._comm = pkl5.Intracomm(comm.Dup())
+        self.rank, self.size = comm.rank, comm.size
+        self._depth = 0
+        self._is_over = False
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        self._depth += 1
+        try:
+            yield
+        except BaseException as error:
+            if self._depth > 1 or hasattr(error, _ORIGIN):
+                raise
+            self._roll_call(error)
+        else:
+            if self._depth == 1:
+                self._roll_call()
+        finally:
+            self._depth -= 1
+
+    def allgather(self, value: Value) -> list[Value]:
+        data = pickle.dumps(value)
+        with self._call():
+            gathered = MPI.Intracomm.allgather(self._comm, data)
+        self._count_collective(sum(map(len, gathered)))
+        return list(map(pickle.loads, gathered))
+
+    def broadcast(self, value: Value) -> Value:
+        data = pickle.dumps(value if self.rank == 0 else None)
+        with self._call():
+            data = self._comm.bcast(data)
+        self._count_collective(len(data))
+        return pickle.loads(data)
+
+    def total(self, counts: Any) -> Ints:
+        summed = np.array(counts, np.int64)
+        with self._call():
+            self._comm.Allreduce(MPI.IN_PLACE, summed.reshape(-1))
+        self._count_collective(summed.nbytes)
+        return summed
+
+    def exchange(self, outgoing: Mapping[int, Parcel], senders: Collection[int] | None = None) -> dict[int, Parcel]:
+        remote = {rank: parcel for rank, parcel in outgoing.items() if rank != self.rank}
+        arrived = {rank: parcel for rank, parcel in outgoing.items() if rank == self.rank}
+        # The roll call also keeps the next exchange's messages from overtaking these.
+        with self._call():
+            if senders is None:
+                flags, count = np.zeros(self.size, np.int32), np.zeros(1, np.int32)
+                flags[list(remote)] = 1
+                self._comm.Reduce_scatter_block(flags, count)
+                self._count_collective(flags.nbytes)
+            sends = [self._comm.isend(parcel, rank) for rank, parcel in remote.items()]
+            status = MPI.Status()
+            for _ in range(count[0] if senders is None else len(set(senders) - {self.rank})):
+                parcel = self._comm.recv(status=status)
+                arrived[status.source] = parcel
+            pkl5.Request.waitall(sends)
+        for parcel in remote.values():
+            self._count_message(parcel)
+        return dict(sorted(arrived.items()))
+
+    def redistribute(self, offsets: Ints, wanted: Ints, fill: Filler, outs: Sequence[Array]) -> None:
+        first_held, first_wanted = int(offsets[self.rank]), int(wanted[self.rank, 0])
+        incoming = _overlaps(wanted[self.rank], offsets[:-1], offsets[1:])
+        outgoing = _overlaps(offsets[self.rank : self.rank + 2], wanted[:, 0], wanted[:, 1])
+
+        def rows_at(start: int, stop: int) -> list[Array]:
+            return [out[start - first_wanted : stop - first_wanted] for out in outs]
+
+        if own := incoming.pop(self.rank, None):
+            fill(slice(own.start - first_held, own.stop - first_held), rows_at(own.start, own.stop))
+            del outgoing[self.rank]
+        with self._call():
+            receipts = [
+                self._comm.Irecv(_bytes_of(rows), rank)
+                for rank, overlap in incoming.items()
+                for start in overlap[::_CHUNK_ROWS]
+                for rows in rows_at(start, min(start + _CHUNK_ROWS, overlap.stop))
+            ]
+            # A chunk at a time, so that rows which are made on the way never exist all at once.
+            for rank, overlap in outgoing.items():
+                for start in overlap[::_CHUNK_ROWS]:
+                    count = min(_CHUNK_ROWS, overlap.stop - start)
+                    chunk = [np.empty((count, *out.shape[1:]), out.dtype) for out in outs]
+                    fill(slice(start - first_held, start - first_held + count), chunk)
+                    for rows in chunk:
+                        self._comm.Send(_bytes_of(rows), rank)
+                    self._count_message(chunk)
+            MPI.Request.Waitall(receipts)
+
+    def leave(self, error: BaseException, patience: float | None) -> BaseException | None:
+        """Tell the others why this rank is ending. Gives what all agreed on, or None if they did not answer."""
+        if self._is_over or MPI.Is_finalized():
+            return error
+        try:
+            self._roll_call(error, patience=patience, is_last=True)
+        except BaseException as agreed:
+            return agreed
+        return None
+
+    @contextlib.contextmanager
+    def _call(self) -> Iterator[None]:
+        self._roll_call()
+        try:
+            yield
+        except BaseException as error:
+            _abort(f"error: rank {self.rank} failed in mid-message: {_described(error)}")
+
+    def _roll_call(
+        self, error: BaseException | None = None, *, patience: float | None = None, is_last: bool = False
+    ) -> None:
+        """Raise the first failed rank's error, if there is one. A rank that merely ended comes after those."""
+        if self._is_over:
+            raise _marked(OctmeshError("another rank has ended, so no collective call can be made"), self.rank == 0)
+        rank = self.rank + self.size * isinstance(error, _EndedError)
+        state = np.array([_WELL if error is None else rank, not is_last], np.int64)
+        request = self._comm.Iallreduce(MPI.IN_PLACE, state, MPI.MIN)
+        deadline = time.monotonic() + (patience or np.inf)
+        while is_last and not request.Test():
+            if time.monotonic() > deadline:
+                return
+            time.sleep(0.002)
+        request.Wait()
+        self._is_over = not state[1]
+        if state[0] != _WELL:
+            origin = int(state[0]) % self.size
+            shared = self._comm.bcast(_portable(error, origin) if error and origin == self.rank else None, origin)
+            if state[0] >= self.size:  # The rank that ended says nothing more, so one that goes on has to.
+                origin = self._comm.allreduce(self.size if is_last else self.rank, MPI.MIN)
+            raise _marked(error if error and state[0] == self.rank else shared, origin == self.rank)
+
+    def _count_message(self, arrays: Sequence[Array]) -> None:
+        self.traffic.messages += 1
+        self.traffic.message_bytes += sum(array.nbytes for array in arrays)
+
+    def _count_collective(self, size: int) -> None:
+        self.traffic.collectives += 1
+        self.traffic.collective_bytes += size
+
+
+class _EndedError(OctmeshError):
+    pass
+
+
+def world(launched: launch.Launch) -> Communicator:
+    library = MPI.get_vendor()[0]
+    mismatch = OctmeshError(
+        f"the launcher ({launched.launcher}) does not match the MPI library that mpi4py loads ({library}), so the "
+        "processes cannot find each other; use that library's own mpiexec, and on a cluster install octmesh with "
+        "the extra [mpi] and without the mpich package"
+    )
+    if not MPI.Is_initialized():
+        if launched.launcher == "Open MPI" and library != "Open MPI":
+            raise mismatch
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+    if launched.size not in (None, MPI.COMM_WORLD.size) or launched.rank >= MPI.COMM_WORLD.size:
+        raise mismatch
+    return wrapped(MPI.COMM_WORLD)
+
+
+def wrapped(comm: MPI.Intracomm) -> Communicator:
+    """Collective the first time for each communicator."""
+    if comm.size == 1:
+        return SERIAL
+    for known, ours in _wrapped:
+        if known == comm:
+            return ours
+    ours = MPICommunicator(comm)
+    if not _wrapped:
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        memory.share_with(node.size)
+        threads.share_with(node.size)
+        node.Free()
+        _end_together(ours)
+    _wrapped.append((comm, ours))
+    return ours
+
+
+def _end_together(comm: MPICommunicator) -> None:
+    """Make an uncaught error, or an early exit, on one rank end all of them with one message."""
+    usual_hook = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        agreed = error if hasattr(error, _ORIGIN) else None
+        # Ranks outside this communicator may be waiting for those inside.
+        if comm.size == MPI.COMM_WORLD.size and len(_wrapped) == 1:
+            agreed = agreed or comm.leave(error, _PATIENCE_SECONDS)
+            if agreed is not None:
+                if getattr(agreed, _ORIGIN, True):
+                    usual_hook(kind, error, trace)
+                return
+        if not getattr(error, _ORIGIN, True):
+            time.sleep(_PATIENCE_SECONDS)
+        _abort("".join(traceback.format_exception(error)))
+
+    sys.excepthook = hook
+    atexit.register(comm.leave, _EndedError(f"rank {comm.rank} ended while other ranks still needed it"), None)
+
+
+def _marked(error: BaseException, began_here: bool) -> BaseException:
+    setattr(error, _ORIGIN, began_here)
+    return error
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    """What the other ranks raise: the same, if it is an error that the command line knows how to report."""
+    if isinstance(error, OctmeshError):
+        return type(error)(str(error))
+    for kind in (MemoryError, KeyboardInterrupt):
+        if isinstance(error, kind):
+            return kind()
+    return OctmeshError(f"rank {rank} failed: {_described(error)}")
+
+
+def _described(error: BaseException) -> str:
+    return traceback.format_exception_only(error)[-1].strip()
+
+
+def _abort(message: str) -> None:
+    os.write(2, f"{message.rstrip()}\n".encode(errors="backslashreplace"))
+    time.sleep(0.2)  # The launcher drops output that it has not yet passed on.
+    MPI.COMM_WORLD.Abort(1)
+
+
+def _overlaps(span: Ints, starts: Ints, stops: Ints) -> dict[int, range]:
+    low, high = np.maximum(starts, span[0]), np.minimum(stops, span[1])
+    return {rank: range(low[rank], high[rank]) for rank in np.flatnonzero(low < high).tolist()}
+
+
+def _bytes_of(rows: Array) -> Array:
+    return rows.reshape(-1).view(np.uint8)

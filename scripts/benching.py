@@ -1,0 +1,94 @@
+"""What the benchmarks share: running octmesh and its peers again and again, each in a process of its own."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+from p4est_peer import P4est
+
+from octmesh.base.wording import size_text
+from octmesh.coarse.fit import cube_around, fit_brick
+from octmesh.formats.stl import read_stl
+from octmesh.immersed.centroids import cells_holding_centroids
+from octmesh.options import DEFAULT_PADDING
+from octmesh.trees.request import Request
+
+Report = dict[str, Any]
+Row = tuple[str, ...]
+
+
+class Runs(NamedTuple):
+    reports: list[Report]
+
+    def best(self, stage: str = "tree") -> float:
+        return min(report["seconds"][stage] for report in self.reports)
+
+    def time_text(self, stage: str = "tree") -> str:
+        return f"{self.best(stage):.3g} s ({self.reports[0]['seconds'][stage]:.3g} s)"
+
+    @property
+    def cells(self) -> int:
+        return self.reports[0]["cells"]
+
+    @property
+    def peak(self) -> int:
+        return max(report["peak_memory"] for report in self.reports)
+
+    @property
+    def memory_text(self) -> str:
+        return f"{size_text(self.peak)}, {self.peak / self.cells:.0f} bytes a cell"
+
+
+class Bench(NamedTuple):
+    surface: Path
+    level: int
+    repeats: int
+    folder: Path
+    p4est: P4est
+
+    def repeated(self, measure: Callable[[], Report], repeats: int | None = None) -> Runs:
+        return Runs([measure() for _ in range(repeats or self.repeats)])
+
+    def octmesh(self, *flags: object, level: int | None = None, repeats: int | None = None, ranks: int = 1) -> Runs:
+        """`seconds["wall"]` is the whole process, as a shell would time it."""
+        command = [*launcher(ranks), "-m", "octmesh", "build", self.surface, "--level", level or self.level, *flags]
+
+        def measure() -> Report:
+            for earlier in self.folder.glob("mesh.*"):
+                earlier.unlink()
+            start = time.perf_counter()
+            output = subprocess.check_output([*map(str, command), "-o", str(self.folder / "mesh.h5"), "--json", "-q"])
+            report = json.loads(output)
+            report["seconds"]["wall"] = time.perf_counter() - start
+            return report
+
+        return self.repeated(measure, repeats)
+
+    def request(self, level: int, balance: str) -> Request:
+        surface = read_stl(self.surface)
+        brick = fit_brick(cube_around(surface.bounds, DEFAULT_PADDING), None, "")
+        return Request(brick, cells_holding_centroids(surface, brick, level), 0, balance)
+
+
+def launcher(ranks: int) -> list[str]:
+    """The start of a command that runs this Python on so many ranks."""
+    beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    return [sys.executable] if ranks == 1 else [beside or "mpiexec", "-n", str(ranks), sys.executable]
+
+
+def against(peer: Runs, title: str, runs: Runs, stage: str = "tree", peer_stage: str = "tree") -> Row:
+    ratio = peer.best(peer_stage) / same_mesh(runs, peer).best(stage)
+    verdict = f"{ratio:.3g} times faster" if ratio > 1 else f"{1 / ratio:.3g} times slower"
+    return title, f"{runs.time_text(stage)}: {verdict}", runs.memory_text
+
+
+def same_mesh(ours: Runs, theirs: Runs) -> Runs:
+    if len({(report["cells"], report["checksum"]) for report in ours.reports + theirs.reports}) > 1:
+        raise click.ClickException("octmesh and its peer made different meshes")
+    return ours
