@@ -59,13 +59,9 @@ def _in_own_process(surfaces: Sequence[str], options: Options) -> Report:
     return row
 
 
-class _Silent(progress.Listener):
-    def warning(self, text: str) -> None: ...
-
-
 def _measure(surfaces: list[str], options: Options) -> Report:
     try:
-        with progress.recording(_Silent()) as journal:
+        with progress.recording(progress.Silent()) as journal:
             mesh = run(surfaces, options).result
     except (TooLargeError, MemoryError) as error:
         return {"status": "too_large", "reason": str(error) or "it ran out of memory"}

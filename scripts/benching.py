@@ -30,7 +30,8 @@ class Runs(NamedTuple):
         return min(report["seconds"][stage] for report in self.reports)
 
     def time_text(self, stage: str = "tree") -> str:
-        return f"{self.best(stage):.3g} s ({self.reports[0]['seconds'][stage]:.3g} s)"
+        first = f" ({self.reports[0]['seconds'][stage]:.3g} s)" if len(self.reports) > 1 else ""
+        return f"{self.best(stage):.3g} s{first}"
 
     @property
     def cells(self) -> int:

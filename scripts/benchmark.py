@@ -9,6 +9,7 @@ import json
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import click
@@ -29,14 +30,15 @@ def tree(bench: Bench) -> Iterator[Row]:
     request = bench.request(bench.level, "face")
     peer = bench.repeated(lambda: bench.p4est.build(request))
     yield f"p4est, refine and balance, level {bench.level}, {peer.cells:,} cells", peer.time_text(), peer.memory_text
-    yield against(peer, "`linear` tree, one thread", single := bench.octmesh(*SINGLE))
+    warm, deep = (bench.repeated(partial(job, 1, "tree", bench.surface, bench.level + more), 1) for more in (0, 7))
+    yield against(peer, "`linear` tree, one thread, in memory that is in use", warm)
+    ratio = (deep.best() / deep.cells) / (warm.best() / warm.cells)
+    title = f"The same at level {bench.level + 7}, {deep.cells:,} cells"
+    yield title, f"{deep.time_text()}: {ratio:.2f} times the time a cell", deep.memory_text
+    yield against(peer, "`linear` tree, one thread, in a new process", bench.octmesh(*SINGLE))
     yield against(peer, "`linear` tree, all threads", threaded := bench.octmesh("--no-xdmf"))
     yield against(peer, "Whole command, `--no-xdmf`", threaded, "wall")
     yield against(peer, "Whole command with XDMF", bench.octmesh(), "wall")
-    deep = bench.octmesh(*SINGLE, level=bench.level + 7)
-    ratio = (deep.best() / deep.cells) / (single.best() / single.cells)
-    title = f"`linear` tree, one thread, level {bench.level + 7}, {deep.cells:,} cells"
-    yield title, f"{deep.time_text()}: {ratio:.2f} times the time a cell", deep.memory_text
 
 
 def containers(bench: Bench) -> Iterator[Row]:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 import octmesh
+from octmesh.base import progress
 from octmesh.base.memory import peak_memory
 from octmesh.parallel.communicator import communicator
 from octmesh.parallel.threads import use_threads
@@ -18,6 +19,18 @@ from octmesh.surface.surface import Surface
 
 Result = TypeVar("Result")
 IS_FRACTAL_CHILD = np.isin(range(8), (0, 3, 5, 6))
+
+
+def tree(path: str, level: str) -> dict[str, Any]:
+    """The best of several builds in one process, each in the memory that the last one freed."""
+    times = []
+    for _ in range(5):
+        with progress.recording(progress.Silent()) as journal:
+            mesh = octmesh.build(path, level=int(level), threads=1)
+        times.append(journal.seconds["tree"])
+        found = {"cells": len(mesh), "checksum": mesh.checksum}
+        del mesh
+    return found | {"seconds": {"tree": min(times)}, "peak_memory": peak_memory()}
 
 
 def fractal_of(mesh: octmesh.Mesh, level: int) -> octmesh.Mesh:
@@ -64,6 +77,7 @@ def traffic(folder: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    report = {"fractal": fractal, "traffic": traffic}[sys.argv[1]](sys.argv[2])
+    jobs: dict[str, Callable[..., dict[str, Any]]] = {"tree": tree, "fractal": fractal, "traffic": traffic}
+    report = jobs[sys.argv[1]](*sys.argv[2:])
     if communicator().rank == 0:
         print(json.dumps(report))

@@ -29,6 +29,10 @@ class Listener:
         warnings.warn(text, OctmeshWarning, stacklevel=_frames_inside_package())
 
 
+class Silent(Listener):
+    def warning(self, text: str) -> None: ...
+
+
 @dataclass
 class Journal:
     """What happened inside one `recording`."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from sortedcontainers import SortedDict
+from sortedcontainers import SortedList
 
 from octmesh.base import progress
 from octmesh.base.choices import ADJACENCIES, BALANCES, one_of, several, whole_number
@@ -27,6 +27,8 @@ from octmesh.trees.request import Request
 _STEP_PARENT: list[list[int]] = cube_tables(3).step_parent.tolist()
 # The children of a neighbour that touch the cell from which one stepped to it.
 _FACING = [[child for child in range(8) if _STEP_PARENT[child][26 - way] == 26 - way] for way in range(27)]
+# Removing one key from a sorted list costs about as much as rebuilding it does for this many.
+_BULK_SHARE = 100
 
 
 class Cell(NamedTuple):
@@ -40,14 +42,14 @@ class Cell(NamedTuple):
 class DynamicTree(Mapping[Cell, Any]):
     """A mapping from the leaves of a brick to values. It starts as the roots, each with `value`."""
 
-    _container: ClassVar[Callable[[Iterable[tuple[int, Any]]], dict[int, Any]]]
     _keeps_order: ClassVar[bool]
 
     def __init__(self, brick: CoarseMesh | None = None, *, balance: str = "face", value: Any = None) -> None:
         self.balance = one_of("balance", balance, BALANCES)
         self._codes = Codes(brick or Brick())
         self._ways: list[int] = directions(balance, 3).tolist()
-        self._leaves = type(self)._container((root, value) for root in self._codes.roots())
+        self._leaves = dict.fromkeys(self._codes.roots(), value)
+        self._order = SortedList()
         self._code_mask = -1
         self._deepen(0)
 
@@ -155,6 +157,7 @@ class DynamicTree(Mapping[Cell, Any]):
                 self._leaves[self._key(code)] = merge(self._cell(code), values) if merge else values[0]
                 for child in family:
                     del self._leaves[self._key(child)]
+                self._reorder(list(map(self._key, family)), [self._key(code)])
                 merged.append(code)
         return [self._cell(code) for code in in_curve_order(merged)]
 
@@ -175,17 +178,30 @@ class DynamicTree(Mapping[Cell, Any]):
         return queues
 
     def _split(self, queues: list[list[int]], values: Iterable[Iterable[Any]] | None) -> None:
-        """Replace leaves by their children. One update for them all lets a sorted map merge them in bulk."""
-        old_values: list[Any] = []
-        families = []
+        """Replace leaves by their children. Iterators do the loops, several times faster than `for`."""
+        flat, parents, families = itertools.chain.from_iterable, [], []
         for queue in queues:
             stride, step = self._strides[queue[0].bit_length()], self._strides[queue[0].bit_length() + 3]
-            old_values += map(self._leaves.pop, map(stride.__mul__, queue))
+            parents.append(map(stride.__mul__, queue))
             firsts = list(map((8 * step).__mul__, queue))
             families.append(map(range, firsts, map((8 * step).__add__, firsts), itertools.repeat(step)))
-        flat = itertools.chain.from_iterable
-        values = values or map(itertools.repeat, old_values, itertools.repeat(8))
-        self._leaves.update(zip(flat(flat(families)), flat(values), strict=True))
+        removed, born = list(flat(parents)), list(flat(flat(families)))
+        inherited = map(itertools.repeat, list(map(self._leaves.pop, removed)), itertools.repeat(8))
+        self._leaves.update(zip(born, flat(values or inherited), strict=True))
+        self._reorder(removed, born)
+
+    def _reorder(self, removed: list[int], added: list[int]) -> None:
+        """Keep the sorted keys in step. SortedDict would do it too, but removes keys only one at a time."""
+        if not self._keeps_order:
+            return
+        if len(removed) * _BULK_SHARE > len(self._order):
+            self._order = SortedList(
+                itertools.chain(itertools.filterfalse(set(removed).__contains__, self._order), added)
+            )
+        else:
+            for key in removed:
+                self._order.remove(key)
+            self._order.update(added)
 
     def _touches_finer(self, family: Iterable[int]) -> bool:
         besides = (self._codes.neighbour(child, way) for child in family for way in self._ways)
@@ -202,7 +218,7 @@ class DynamicTree(Mapping[Cell, Any]):
         return code * self._strides[code.bit_length()]
 
     def _leaf_codes(self) -> Iterator[int]:
-        return map(self._code_mask.__and__, self._leaves) if self._keeps_order else iter(self._leaves)
+        return map(self._code_mask.__and__, self._order) if self._keeps_order else iter(self._leaves)
 
     def _deepen(self, depth: int) -> None:
         """Make room for leaves down to `depth`.
@@ -215,8 +231,8 @@ class DynamicTree(Mapping[Cell, Any]):
         self._strides = {length: 1 + (self._keeps_order << 2 * longest - length) for length in lengths}
         self._depth = depth
         if self._keeps_order:
-            rekeyed = zip(map(self._key, self._leaf_codes()), self._leaves.values(), strict=True)
-            self._leaves, self._code_mask = type(self)._container(rekeyed), 2**longest - 1
+            self._leaves = {self._key(key & self._code_mask): value for key, value in self._leaves.items()}
+            self._order, self._code_mask = SortedList(self._leaves), 2**longest - 1
 
     def _cell(self, code: int) -> Cell:
         return Cell(*self._codes.unpack(code))
@@ -243,12 +259,10 @@ class DynamicTree(Mapping[Cell, Any]):
 class HashTree(DynamicTree):
     """The hashed linear octree: a dict. It iterates in no particular order."""
 
-    _container = dict
     _keeps_order = False
 
 
 class SortedTree(DynamicTree):
-    """The binarized octree: a sorted map in place of the paper's red-black tree. It iterates in Z-order."""
+    """The binarized octree: a map with sorted keys, in place of the paper's red-black tree. It iterates in Z-order."""
 
-    _container = SortedDict
     _keeps_order = True
