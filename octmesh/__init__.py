@@ -7,12 +7,13 @@ importing the package, as `--help` must, stays instant.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from octmesh.base.errors import OctmeshError, OctmeshWarning, TooLargeError, UsageError
+from octmesh.base.errors import LeakError, OctmeshError, OctmeshWarning, TooLargeError, UsageError
 from octmesh.base.version import VERSION
 
 if TYPE_CHECKING:
     from octmesh import coarse, keys, trees
     from octmesh.coarse.brick import Brick
+    from octmesh.immersed.voxels import VoxelIndex
     from octmesh.mesh import Mesh
     from octmesh.opening import check, load, new
     from octmesh.pipeline import MeshSize, build
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 __version__ = VERSION
 __all__ = [
     "Brick",
+    "LeakError",
     "Mesh",
     "MeshSize",
     "OctmeshError",
     "OctmeshWarning",
     "TooLargeError",
     "UsageError",
+    "VoxelIndex",
     "build",
     "check",
     "coarse",
@@ -39,6 +42,7 @@ _HOMES = {
     "Brick": "coarse.brick",
     "Mesh": "mesh",
     "MeshSize": "pipeline",
+    "VoxelIndex": "immersed.voxels",
     "build": "pipeline",
     "check": "opening",
     "load": "opening",

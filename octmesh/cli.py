@@ -1,6 +1,6 @@
 """The `octmesh` command. Each command only names its flags, gets a report and has it printed.
 
-Heavy modules are imported inside the commands, so that `--help` and usage errors come at once.
+Heavy modules are imported inside the commands, so that `--help` comes at once.
 """
 
 import contextlib
@@ -8,18 +8,22 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import click
 
 from octmesh import summaries, terminal
 from octmesh.base import progress
-from octmesh.base.choices import BACKENDS, BALANCES, FIELDS, TAGS, one_of
+from octmesh.base.choices import BACKENDS, BALANCES, FIELDS, FLUIDS, KEEPS, TAGS, one_of
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.version import VERSION
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel import launch
+from octmesh.rules import RULES
 from octmesh.summaries import Report
+
+if TYPE_CHECKING:
+    from octmesh.sources import Job
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 # Some launchers kill every rank as soon as one fails, so the others leave the first this long to say why.
@@ -45,7 +49,15 @@ _mesh_flags = _stacked(
     click.option("--level", type=int, metavar="L", help="The finest level. A tree's root is level 0."),
     click.option("--cell-size", type=float, metavar="H", help="Instead of --level: no fine cell is larger."),
     click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
-    _choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid."),
+    click.option("--max-cells", type=int, metavar="N", help="Stop at the finest level that gives no more cells."),
+    _choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid, or all that touch one."),
+    click.option(
+        "--refine",
+        multiple=True,
+        metavar="RULE",
+        help=f"Such as 'edges level=9'. Repeatable. One of: {', '.join(list(RULES)[:-1])}.",
+    ),
+    click.option("--buffer", type=int, metavar="N", help="Keep so many cells of each level round the next finer."),
     click.option(
         "--balance",
         metavar="|".join(BALANCES),
@@ -102,6 +114,12 @@ def cli() -> None:
 @click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell.")
 @click.option("--parts", type=int, metavar="P", help="Label so many parts, and measure them.  [default: the ranks]")
 @click.option("--fields", default="", metavar="A,B", help=f"Extra data: {', '.join(FIELDS)}.")
+@_choice("--fluid", FLUIDS, Options.fluid, "Where the fluid is: outside or inside the surface, or above open terrain.")
+@click.option("--seed", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fluid is what this point reaches.")
+@click.option("--outside", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fail if the fluid reaches it.")
+@click.option("--caps", is_flag=True, help="Close the surface's holes, such as pipe ends, with patches cap_1 and on.")
+@_choice("--keep", KEEPS, Options.keep, "With fluid, drop the solid cells.")
+@click.option("--weights", metavar="KIND=W,...", help="What each kind of cell weighs in a part, such as cut=4,solid=0.")
 @click.option(
     "--block",
     type=int,
@@ -121,23 +139,25 @@ def cli() -> None:
 @click.option("--dry-run", is_flag=True, help="Count the cells, estimate memory and disk, and write nothing.")
 @_report_flags
 def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -> None:
-    """Mesh STL surfaces and write HDF5 and XDMF files.
+    """Mesh STL surfaces, or a TOML case file, and write HDF5 and XDMF files.
 
     \b
     Examples:
       octmesh build bunny.stl --level 10
       octmesh build hull.stl rudder.stl.gz --cell-size 0.01 -o ship.h5
       octmesh build hill.stl --level 7 --domain 0 0 0 2000 2000 1000 --periodic xy
-      octmesh build bunny.stl --level 16 --dry-run
+      octmesh build car.stl --level 9 --tag surface --refine 'edges level=11' --fields cut_cells --keep fluid
+      octmesh build case.toml --dry-run
       mpiexec -n 8 octmesh build bunny.stl --level 16 --fields nodes
     """
 
     def work(journal: progress.Journal) -> Report:
-        options = Options(**flags)
         from octmesh import pipeline, reports
 
+        job = _job(surfaces, flags)
+        job.options.output = job.options.output or "."
         progress.add_seconds("startup", time.perf_counter() - _STARTED)
-        report = reports.build_report(pipeline.run(surfaces, options, measure_parts=True), options)
+        report = reports.build_report(pipeline.run(job, measure_parts=True), job.options)
         return report | _seconds(journal, "read", "tree", "write")
 
     _report(work, summaries.mesh_summary, as_json, quiet)
@@ -222,11 +242,10 @@ def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool
     """
 
     def work(_: progress.Journal) -> Report:
-        options = Options(**flags)
         names = [one_of("backend", name.strip(), BACKENDS) for name in backends.split(",")]
         from octmesh.compare import compare_report
 
-        report = compare_report(surfaces, options, names)
+        report = compare_report(_job(surfaces, flags), names)
         if report["agree"] is False or any(row["status"] == "failed" for row in report["backends"]):
             report["error"] = "a backend failed or gave other leaves, which is a bug in octmesh; please report it"
         elif report["agree"] is None:
@@ -234,6 +253,15 @@ def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool
         return report
 
     _report(work, summaries.compare_summary, as_json, quiet)
+
+
+def _job(surfaces: Sequence[str], flags: dict[str, Any]) -> "Job":
+    """Only the flags that were typed count, so that the others leave a case file's values alone."""
+    from octmesh.sources import job_from
+
+    source_of = click.get_current_context().get_parameter_source
+    typed = {name: value for name, value in flags.items() if source_of(name) != click.core.ParameterSource.DEFAULT}
+    return job_from(list(surfaces), typed)
 
 
 def _seconds(journal: progress.Journal, *always: str) -> Report:

@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from octmesh.base import progress
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
@@ -20,16 +21,17 @@ from octmesh.options import Options
 from octmesh.parallel import launch
 from octmesh.pipeline import run
 from octmesh.reports import Report
+from octmesh.sources import Job, job_from
 
 
-def compare_report(surfaces: Sequence[str], options: Options, backends: Sequence[str]) -> Report:
+def compare_report(job: Job, backends: Sequence[str]) -> Report:
     if launch.detect():
         raise UsageError("compare times one process at a time; run it without an MPI launcher")
     rows = []
     warned: set[str] = set()
     for backend in backends:
         with progress.stage(backend):
-            row = _in_own_process(surfaces, dataclasses.replace(options, backend=backend))
+            row = _in_own_process(job.sources, dataclasses.replace(job.options, backend=backend))
         for warning in row.pop("warnings", ()):
             if warning not in warned:
                 warned.add(warning)
@@ -42,7 +44,7 @@ def compare_report(surfaces: Sequence[str], options: Options, backends: Sequence
     return {"backends": rows, "agree": len(set(finished)) == 1 if finished else None}
 
 
-def _in_own_process(surfaces: Sequence[str], options: Options) -> Report:
+def _in_own_process(surfaces: list[Any], options: Options) -> Report:
     job = {"surfaces": list(surfaces), "options": options.recorded() | {"threads": options.threads}}
     # -P keeps files in the user's folder from shadowing modules.
     command = [sys.executable, "-P", "-m", "octmesh.compare"]
@@ -59,10 +61,10 @@ def _in_own_process(surfaces: Sequence[str], options: Options) -> Report:
     return row
 
 
-def _measure(surfaces: list[str], options: Options) -> Report:
+def _measure(surfaces: list[Any], options: dict[str, Any]) -> Report:
     try:
         with progress.recording(progress.Silent()) as journal:
-            mesh = run(surfaces, options).result
+            mesh = run(job_from(surfaces, options)).result
     except (TooLargeError, MemoryError) as error:
         return {"status": "too_large", "reason": str(error) or "it ran out of memory"}
     except OctmeshError as error:
@@ -78,4 +80,4 @@ def _measure(surfaces: list[str], options: Options) -> Report:
 
 if __name__ == "__main__":
     request = json.load(sys.stdin)
-    json.dump(_measure(request["surfaces"], Options(**request["options"])), sys.stdout)
+    json.dump(_measure(request["surfaces"], request["options"]), sys.stdout)

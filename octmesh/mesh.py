@@ -29,7 +29,8 @@ from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import Ghosts, ghost_layer
 from octmesh.forest.nodes import Nodes
 from octmesh.forest.quality import PartQuality, part_quality
-from octmesh.forest.view import Batch, CellView
+from octmesh.forest.tables import Table, checked_table, moved_table, of_kept_cells
+from octmesh.forest.view import Batch, CellView, checked_mask
 from octmesh.formats.mesh_file import MeshData, mesh_path
 from octmesh.formats.mesh_writer import write_mesh
 from octmesh.keys.cells import Cells
@@ -40,6 +41,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 # These describe one set of cells as a whole, and would be wrong for any other.
 _DERIVED_FIELDS = ("part", "nodes", "hanging")
+# These describe a cell, and would be wrong for its children or parent. So do all tables.
+_WALL_FIELDS = ("kind", "patch", "distance", "nearest_point", "normal", "volume_fraction")
 
 
 def _collective(
@@ -128,7 +131,12 @@ class Mesh(MeshData, CellView):
         fields = checked_fields(self.fields, self.forest)
         if self.ranks > 1:
             fields.setdefault("part", partition.part_labels(self.forest, self.forest.rank_offsets))
-        return write_mesh(dataclasses.replace(self, fields=fields), self.checksum, mesh_path(path), with_xdmf=xdmf)
+        return write_mesh(
+            self._with(self.forest, fields, self.balance, self._tables()),
+            self.checksum,
+            mesh_path(path),
+            with_xdmf=xdmf,
+        )
 
     @_collective
     def refined(
@@ -152,8 +160,8 @@ class Mesh(MeshData, CellView):
             return {name: inherited(fields[name][sources], rules[name], down, self.dimension) for name in fields}
 
         def decide(cells: Cells) -> Bools:
-            return _mask(
-                flags(Batch(self.forest, cells, lambda: fields_of(cells))) if callable(flags) else flags, cells
+            return checked_mask(
+                flags(Batch(self.forest, cells, lambda: fields_of(cells))) if callable(flags) else flags, len(cells)
             )
 
         _require_callback(flags, recursive)
@@ -170,10 +178,10 @@ class Mesh(MeshData, CellView):
 
         def decide(parents: Cells, fields: Fields, members: Ints) -> Bools:
             batch = Batch(self.forest, parents, lambda: {name: values[members] for name, values in fields.items()})
-            return _mask(flags(batch) if callable(flags) else True, parents)
+            return checked_mask(flags(batch) if callable(flags) else True, len(parents))
 
         _require_callback(flags, recursive)
-        allowed = _mask(True if callable(flags) else flags, self)
+        allowed = checked_mask(True if callable(flags) else flags, len(self))
         return self._with(*adapt.coarsen(self.forest, *self._following(transfer), allowed, decide, recursive), "none")
 
     @_collective
@@ -181,16 +189,17 @@ class Mesh(MeshData, CellView):
         """Collective. The least refinement that is 2:1 across each "face", "edge" or "corner"."""
         fields, rules = self._following(transfer)
         if self.balance in ADJACENCIES[ADJACENCIES.index(one_of("adjacency", across, ADJACENCIES)) :]:
-            return self._with(self.forest, dict(self.fields), self.balance)
+            return self._with(self.forest, dict(self.fields), self.balance, self.tables)
         forest = balance(self.forest, across)
         return self._with(forest, passed_down(fields, rules, self.forest, forest), across)
 
     @_collective
     def without(self, flags: ArrayLike) -> "Mesh":
         """Collective. Drop the flagged cells, which leaves holes."""
-        dropped, (fields, _) = _mask(flags, self), self._following(None)
-        kept = {name: values[~dropped] for name, values in fields.items()}
-        return self._with(adapt.drop(self.forest, dropped), kept, self.balance)
+        is_kept, fields = ~checked_mask(flags, len(self)), checked_fields(self.fields, self.forest)
+        fields = {name: values[is_kept] for name, values in fields.items() if name not in _DERIVED_FIELDS}
+        tables = {name: of_kept_cells(table, is_kept) for name, table in self._tables().items() if name != "faces"}
+        return self._with(adapt.drop(self.forest, ~is_kept), fields, self.balance, tables)
 
     @_collective
     def partitioned(
@@ -204,7 +213,8 @@ class Mesh(MeshData, CellView):
         fields.pop("part", None)
         offsets = self._cut(self.ranks, weights, counts, keep_families)
         forest, arrays = partition.repartition(self.forest, offsets, list(fields.values()))
-        return self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance)
+        tables = {name: moved_table(table, self.forest, offsets) for name, table in self._tables().items()}
+        return self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance, tables)
 
     @_collective
     def with_parts(
@@ -218,7 +228,7 @@ class Mesh(MeshData, CellView):
         """Collective. Divide the cells as `partitioned` would for so many ranks, but only label them: field "part"."""
         offsets = self._cut(whole_number("parts", parts, 1, MAX_PARTS), weights, counts, keep_families)
         labels = partition.part_labels(self.forest, offsets)
-        return self._with(self.forest, self.fields | {"part": labels}, self.balance)
+        return self._with(self.forest, self.fields | {"part": labels}, self.balance, self.tables)
 
     @_collective
     def part_quality(self, parts: int | None = None, *, weights: str | ArrayLike | None = None) -> PartQuality:
@@ -283,11 +293,14 @@ class Mesh(MeshData, CellView):
             self.forest, Cells.checked(tree_ids, keys, levels, self.coarse.tree_count, self.dimension), step
         )
 
-    def _with(self, forest: Forest, fields: Fields, balance: str) -> "Mesh":
-        return dataclasses.replace(self, forest=forest, fields=fields, balance=balance)
+    def _with(self, forest: Forest, fields: Fields, balance: str, tables: dict[str, Table] | None = None) -> "Mesh":
+        return dataclasses.replace(self, forest=forest, fields=fields, balance=balance, tables=dict(tables or {}))
+
+    def _tables(self) -> dict[str, Table]:
+        return {name: checked_table(name, table, len(self)) for name, table in self.tables.items()}
 
     def _following(self, transfer: Mapping[str, str] | None) -> tuple[Fields, dict[str, str]]:
-        own = {name: values for name, values in self.fields.items() if name not in _DERIVED_FIELDS}
+        own = {name: values for name, values in self.fields.items() if name not in _DERIVED_FIELDS + _WALL_FIELDS}
         fields = checked_fields(own, self.forest)
         return fields, checked_rules(fields, transfer)
 
@@ -313,15 +326,6 @@ class Mesh(MeshData, CellView):
         else:
             offsets = equal_offsets(self.global_count, parts)
         return partition.offsets_keeping_families(self.forest, offsets) if keep_families else offsets
-
-
-def _mask(flags: ArrayLike, cells: Cells | Mesh) -> Bools:
-    mask = np.asarray(flags)
-    if (mask.dtype != np.bool_ and mask.size) or mask.shape not in ((), (len(cells),)):
-        raise UsageError(
-            f"flags must be a bool for each of {len(cells):,} cells, not {mask.dtype} of shape {mask.shape}"
-        )
-    return np.broadcast_to(mask, len(cells)).astype(np.bool_)
 
 
 def _require_callback(flags: Flags, recursive: bool) -> None:

@@ -5,6 +5,7 @@ here. This module stays light, because `--help` imports it.
 """
 
 import dataclasses
+import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,17 +15,24 @@ from octmesh.base.choices import (
     BACKENDS,
     BALANCES,
     FIELDS,
+    FLUIDS,
+    KEEPS,
+    KINDS,
     TAGS,
+    WALL_FIELDS,
     checked_block,
     checked_counts,
     checked_domain,
     checked_periodic,
+    checked_point,
     finite_number,
     one_of,
+    positive_number,
     whole_number,
 )
 from octmesh.base.errors import UsageError
-from octmesh.base.limits import MAX_LEVEL, MAX_PARTS, MAX_THREADS
+from octmesh.base.limits import MAX_BUFFER, MAX_LEVEL, MAX_PARTS, MAX_THREADS
+from octmesh.rules import checked_rules
 
 DEFAULT_PADDING = 0.5
 # These say how a run goes and where it ends up, not which mesh it makes.
@@ -35,8 +43,11 @@ _RUN_OPTIONS = ("threads", "output", "xdmf", "dry_run", "comm")
 class Options:
     level: int | None = None
     cell_size: float | None = None
+    max_cells: int | None = None
     min_level: int = 0
     tag: str = "centroid"
+    refine: Any = ()
+    buffer: int = 0
     balance: str = ""  # By default "face", or "corner" if there are to be nodes.
     backend: str = "linear"
     domain: Sequence[float] | None = None
@@ -47,6 +58,12 @@ class Options:
     block: Sequence[int] = (1, 1, 1)
     parts: int | None = None
     fields: str | Sequence[str] = ()
+    fluid: str = "outside"
+    seed: Sequence[Any] = ()
+    outside: Sequence[Any] = ()
+    caps: bool = False
+    keep: str = "all"
+    weights: Any = None
     comm: object = None
     threads: int | None = None
     output: str | os.PathLike[str] | None = None
@@ -58,6 +75,11 @@ class Options:
         self._check_domain()
         one_of("--tag", self.tag, TAGS)
         self._check_fields()
+        self._check_fluid()
+        self.refine, self.buffer = checked_rules(self.refine), whole_number("--buffer", self.buffer, 0, MAX_BUFFER)
+        for name in ("caps", "xdmf", "dry_run"):
+            if getattr(self, name) not in (True, False):
+                raise UsageError(f"{name} must be true or false, not {getattr(self, name)!r}")
         one_of("--backend", self.backend, BACKENDS)
         self.block = checked_block(self.block)
         if self.parts is not None:
@@ -68,30 +90,65 @@ class Options:
             raise UsageError(f"output must be a path, not {self.output!r}")
 
     @staticmethod
+    def names() -> list[str]:
+        return [option.name for option in dataclasses.fields(Options)]
+
+    @staticmethod
     def from_names(given: Mapping[str, Any]) -> "Options":
-        known = [option.name for option in dataclasses.fields(Options)]
-        return Options(**{one_of("option", name, known): value for name, value in given.items()})
+        return Options(**{one_of("option", name, Options.names()): value for name, value in given.items()})
+
+    @property
+    def needs_kinds(self) -> bool:
+        asks = (self.seed, self.weights, self.keep == "fluid", self.fluid != "outside")
+        return any(asks) or not set(self.fields).isdisjoint(WALL_FIELDS)
 
     def recorded(self) -> dict[str, Any]:
         """The options that made the mesh, as JSON values that `build` takes back."""
         values = {name: value for name, value in vars(self).items() if name not in _RUN_OPTIONS}
         # The mesh keeps the coarse mesh itself, so one that has no name needs no record.
         values["coarse_mesh"] = os.fspath(self.coarse_mesh) if isinstance(self.coarse_mesh, str | os.PathLike) else None
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+        # Nor can a function or an array be recorded, but that there was one.
+        return json.loads(json.dumps(values, default=lambda value: f"<{type(value).__name__}>"))
 
     def _check_resolution(self) -> None:
-        if (self.level is None) == (self.cell_size is None):
-            which = "give either" if self.level is None else "give only one of"
-            raise UsageError(f"{which} --level {'or' if self.level is None else 'and'} --cell-size, as in --level 8")
+        if self.level is not None and self.cell_size is not None:
+            raise UsageError("give only one of --level and --cell-size")
+        if self.max_cells is not None:
+            self.max_cells = whole_number("--max-cells", self.max_cells, 1, 2**62)
+        elif self.level is None and self.cell_size is None:
+            raise UsageError("give --level or --cell-size, as in --level 8, or --max-cells")
         self.min_level = whole_number("--min-level", self.min_level, 0, MAX_LEVEL)
         if self.level is not None:
             self.level = whole_number("--level", self.level, 0, MAX_LEVEL)
             if self.min_level > self.level:
                 raise UsageError(f"--min-level {self.min_level} is finer than --level {self.level}; lower it")
-        else:
-            self.cell_size = finite_number("--cell-size", self.cell_size)
-            if self.cell_size <= 0:
-                raise UsageError(f"--cell-size must be positive, not {self.cell_size:g}")
+        elif self.cell_size is not None:
+            self.cell_size = positive_number("--cell-size", self.cell_size)
+
+    def _check_fluid(self) -> None:
+        one_of("--fluid", self.fluid, FLUIDS)
+        one_of("--keep", self.keep, KEEPS)
+        self.seed, self.outside = _points("--seed", self.seed), _points("--outside", self.outside)
+        if self.outside and not self.seed:
+            raise UsageError("--outside tests a flood fill; give --seed too")
+        if self.seed and self.fluid == "inside":
+            raise UsageError("a seed says by itself where the fluid is; leave out --fluid inside")
+        if self.caps and self.fluid == "above":
+            raise UsageError("--caps would close the ground into a thin body; leave it out with --fluid above")
+        if isinstance(self.weights, str):
+            try:
+                pairs = (pair.split("=") for pair in self.weights.replace(",", " ").split())
+                self.weights = {kind: float(weight) for kind, weight in pairs}
+            except ValueError:
+                raise UsageError(f"--weights takes pairs such as cut=4,solid=0, not {self.weights!r}") from None
+        if self.weights is not None:
+            if not isinstance(self.weights, Mapping):
+                raise UsageError(f"weights must map kinds to numbers, as in {{'cut': 4}}, not {self.weights!r}")
+            self.weights = {
+                one_of("kind", kind, KINDS): finite_number("a weight", w) for kind, w in self.weights.items()
+            }
+            if min(self.weights.values(), default=0) < 0:
+                raise UsageError("--weights cannot be negative")
 
     def _check_fields(self) -> None:
         names = self.fields.replace(",", " ").split() if isinstance(self.fields, str) else self.fields
@@ -118,3 +175,10 @@ class Options:
         if self.trees is not None:
             self.trees = checked_counts(self.trees, 3)
         self.periodic = checked_periodic(self.periodic, 3)
+
+
+def _points(flag: str, given: object) -> tuple[tuple[float, ...], ...]:
+    """One point, or any number of them."""
+    points = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    is_one = len(points) > 0 and not isinstance(points[0], Iterable)
+    return tuple(checked_point(flag, point) for point in ([points] if is_one else points))

@@ -2,15 +2,18 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, cast, overload
 
+import numpy as np
+
+from octmesh.annotation import Facts, annotated, bytes_per_cell
 from octmesh.base import progress
-from octmesh.base.errors import UsageError
+from octmesh.base.errors import LeakError, UsageError
 from octmesh.base.limits import MAX_LEVEL
-from octmesh.base.memory import available_memory
+from octmesh.base.memory import available_memory, require_memory
 from octmesh.base.wording import size_text
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.fit import cube_around, fit_brick
@@ -23,22 +26,31 @@ from octmesh.formats import xdmf
 from octmesh.formats.coarse_file import coarse_mesh_from
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIX, mesh_path
 from octmesh.formats.mesh_writer import estimated_size
+from octmesh.formats.points import read_points, write_path
 from octmesh.formats.publish import require_writable
-from octmesh.formats.stl import read_stl, stem_of
-from octmesh.immersed.centroids import cells_holding_centroids
+from octmesh.formats.stl import stem_of
+from octmesh.immersed.budget import Budget
+from octmesh.immersed.immersion import Immersion
+from octmesh.immersed.refinement import Refinement
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.mesh import Mesh
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import SERIAL, Communicator, communicator
 from octmesh.parallel.markers import equal_offsets
 from octmesh.parallel.threads import use_threads
+from octmesh.rules import Rule
+from octmesh.sources import Job, job_from, read_surface
 from octmesh.surface.surface import Surface
 from octmesh.trees import linear
 from octmesh.trees.backends import BACKENDS
 from octmesh.trees.request import Request
 from octmesh.trees.sizing import cells_per_level
 
-Source: TypeAlias = str | os.PathLike[str] | Surface
+Source: TypeAlias = str | os.PathLike[str] | Surface | Mapping[str, Any]
+# Under --max-cells alone, a mesh that follows the surface stays within what float64 resolves.
+_DEEPEST_ON_A_SURFACE = 40
+# The cells to split, and their copies on the way into the sweep.
+_COUNTING_BYTES = 8
 # Python, numpy, h5py and numba with its kernels.
 _IDLE_BYTES = 200 * 10**6
 
@@ -60,7 +72,7 @@ class Outcome(NamedTuple):
     result: Mesh | MeshSize
     files: list[Path]
     quality: PartQuality | None = None
-    independent_nodes: int | None = None
+    facts: Facts = Facts()
 
 
 @overload
@@ -68,59 +80,93 @@ def build(surface: Source | Sequence[Source], *, dry_run: Literal[True], **optio
 @overload
 def build(surface: Source | Sequence[Source], *, dry_run: Literal[False] = False, **options: Any) -> Mesh: ...
 def build(surface: Source | Sequence[Source], **options: Any) -> Mesh | MeshSize:
-    """Mesh one STL file or several, as in `build("bunny.stl", level=10)`.
+    """Mesh one STL file or several, or a case file, as in `build("bunny.stl", level=10)`.
 
-    The options are the flags of `octmesh build`: level or cell_size, min_level, tag, balance, backend, domain,
-    padding, trees, periodic, coarse_mesh, block, parts, fields and threads. Files are written only if `output` is
-    given, and `xdmf=False` leaves out the explicit cells. With `dry_run=True` the result is the mesh's size.
+    The options are the flags of `octmesh build`, with _ for -. Files are written only if `output` is given, and
+    `xdmf=False` leaves out the explicit cells. With `dry_run=True` the result is the mesh's size.
 
-    Under MPI this is collective over `comm`, by default all ranks, and each gets an equal share of the cells.
+    Under MPI this is collective over `comm`, by default all ranks, and each gets a share of the cells.
     """
-    sources = list(surface) if isinstance(surface, list | tuple) else [surface]
     with communicator(options.get("comm")).together():
-        return run(sources, Options.from_names(options)).result
+        return run(job_from(surface, options)).result
 
 
-def run(sources: Sequence[Any], options: Options, *, measure_parts: bool = False) -> Outcome:
+def run(job: Job, *, measure_parts: bool = False) -> Outcome:
     """Collective."""
-    if not sources or not all(isinstance(source, str | os.PathLike | Surface) for source in sources):
-        raise UsageError("the surface must be the path of an STL file, or a list of such paths")
-    comm = communicator(options.comm)
+    options, comm = job.options, communicator(job.options.comm)
     with use_threads(options.threads):
         with progress.stage("read"):
-            output = comm.broadcast(None if comm.rank else _output_of_build(sources, options))
-            surface = Surface.join([part if isinstance(part, Surface) else read_stl(part) for part in sources])
+            output = comm.broadcast(None if comm.rank else _output_of_build(job))
+            surface = read_surface(job.sources)
+            surface = surface.capped() if options.caps else surface
             given = None if options.coarse_mesh is None else coarse_mesh_from(options.coarse_mesh)
+            rules = list(map(_with_points, options.refine))
             comm.total(0)  # No rank's wait for a slower reader should count as time for the tree.
         with progress.stage("tree"):
             coarse = given or _brick_for(surface, options)
-            level = _finest_level(options, coarse)
-            # Only the linear backend builds on many ranks. Anything else happens on the first.
-            workers = comm if options.backend == "linear" and not options.dry_run else SERIAL
-            is_working = workers is comm or comm.rank == 0
-            split = cells_holding_centroids(surface, coarse, level, workers) if is_working else Cells.empty()
-            request = Request(coarse, split, options.min_level, options.balance)
+            immersion = Immersion(surface, coarse, is_ground=options.fluid == "above")
+            request, level = _request(immersion, rules, options, comm)
         if options.dry_run:
             with progress.stage("count"):
-                size = comm.broadcast(_size(request, surface, options, comm.size) if is_working else None)
+                size = comm.broadcast(None if comm.rank else _size(request, surface, options, comm.size))
                 return Outcome(surface, coarse, level, cast(MeshSize, size), [])
         forest = _grown(request, options.backend, comm)
+        del request
+        if options.fields or options.needs_kinds:
+            require_memory(
+                len(forest) * bytes_per_cell(options)[1], "adding the fields", "ask for fewer, or lower --level"
+            )
         mesh = Mesh(forest, surface, options.balance, tuple(options.block), options.recorded())
-        quality = independent_nodes = None
-        if "nodes" in options.fields:
-            with progress.stage("nodes"):
-                nodes = mesh.nodes()
-                mesh.fields |= {"nodes": nodes.global_cells(), "hanging": nodes.hanging_masks}
-                independent_nodes = nodes.global_count
-        if options.parts:
+        try:
+            mesh, facts = annotated(mesh, immersion, options)
+        except LeakError as leak:
+            if output is None or comm.rank or leak.path is None:
+                raise
+            write_path(trail := output.with_name(f"{output.stem}-leak.vtk"), leak.path)
+            raise LeakError(f"{leak}. Its path is in {trail}", leak.path) from None
+        quality, files = None, []
+        if options.parts and measure_parts:
             with progress.stage("parts"):
-                mesh = mesh.with_parts(options.parts)
-                quality = mesh.part_quality(options.parts) if measure_parts else None
-        files = []
+                quality = mesh.part_quality(options.parts, weights=facts.weights)
         if output is not None:
             with progress.stage("write"):
                 files = mesh.save(output, xdmf=options.xdmf)
-        return Outcome(surface, coarse, level, mesh, files, quality, independent_nodes)
+        return Outcome(surface, coarse, level, mesh, files, quality, facts)
+
+
+def _request(immersion: Immersion, rules: list[Rule], options: Options, comm: Communicator) -> tuple[Request, int]:
+    """Collective. The cells to split, and the finest level that they ask for."""
+    coarse = immersion.coarse
+    if options.needs_kinds:
+        _ = immersion.brick  # Refuse before the work, not after it.
+    level = _level_of(vars(options), coarse)
+    if level is None:
+        level = _DEEPEST_ON_A_SURFACE if options.tag == "surface" or rules or options.needs_kinds else MAX_LEVEL
+    if options.min_level > level:
+        raise UsageError(f"--min-level {options.min_level} is finer than the surface's level, {level}; lower it")
+    rules = [rule | {"level": level if (own := _level_of(rule, coarse)) is None else own} for rule in rules]
+    refinement = Refinement(immersion, options.tag, level, rules, options.buffer)
+    budget, cap = Budget(refinement, options.balance), refinement.finest
+    if options.max_cells:
+        cap = budget.finest_under(options.max_cells, options.min_level, cap)
+    # Only the linear backend builds on many ranks. Anything else happens on the first.
+    workers = comm if options.backend == "linear" and not options.dry_run else SERIAL
+    bare = Request(coarse, Cells.empty(), options.min_level, options.balance)
+    if workers is not comm and comm.rank:
+        return bare, cap
+    needed = _COUNTING_BYTES if options.dry_run else max(_bytes_per_cell(bare, options))
+    budget.require_fit(cap, needed, workers.size)
+    refinement.report_on_tagging(cap)
+    return Request(coarse, refinement.cells(cap, options.min_level, workers), options.min_level, options.balance), cap
+
+
+def _with_points(rule: Rule) -> Rule:
+    if rule["rule"] != "points":
+        return rule
+    points = np.asarray(read_points(rule["file"]) if "file" in rule else rule["points"])
+    if points.dtype.kind not in "iuf" or points.shape[-1:] != (3,) or not np.isfinite(points).all():
+        raise UsageError("the points of a points rule must be finite numbers in shape (count, 3)")
+    return rule | {"points": np.ascontiguousarray(points.reshape(-1, 3), np.float64)}
 
 
 def _brick_for(surface: Surface, options: Options) -> Brick:
@@ -155,41 +201,37 @@ def checked_output(given: str | os.PathLike[str], stem: str, inputs: Sequence[An
     return output
 
 
-def _output_of_build(sources: Sequence[Source], options: Options) -> Path | None:
-    if options.output is None or options.dry_run:
+def _output_of_build(job: Job) -> Path | None:
+    if job.options.output is None or job.options.dry_run:
         return None
-    paths = [path for path in (*sources, options.coarse_mesh) if isinstance(path, str | os.PathLike)]
-    return checked_output(options.output, stem_of(paths[0]) if paths else "mesh", paths, options.xdmf)
+    return checked_output(job.options.output, stem_of([*job.inputs, "mesh"][0]), job.inputs, job.options.xdmf)
 
 
-def _finest_level(options: Options, coarse: CoarseMesh) -> int:
-    if options.level is not None:
-        return options.level
-    assert options.cell_size is not None
+def _level_of(settings: Mapping[str, Any], coarse: CoarseMesh) -> int | None:
+    """From a "level" or a "cell_size", if there is either."""
+    if (size := settings.get("cell_size")) is None:
+        return settings.get("level")
     # A size that the domain's rounding alone exceeds, such as 0.1 in 0.1 to 0.9, counts as met.
     longest = coarse.edge_range[1] * (1 - 1e-12)
-    level = next((n for n in range(MAX_LEVEL + 1) if math.ldexp(longest, -n) <= options.cell_size), None)
-    if level is None:
-        raise UsageError(f"--cell-size {options.cell_size:g} needs more than {MAX_LEVEL} levels; raise it")
-    if options.min_level > level:
-        raise UsageError(
-            f"--min-level {options.min_level} is finer than level {level}, which --cell-size "
-            f"{options.cell_size:g} gives; lower it"
-        )
-    return level
+    for level in range(MAX_LEVEL + 1):
+        if math.ldexp(longest, -level) <= size:
+            return level
+    raise UsageError(f"a cell size of {size:g} needs more than {MAX_LEVEL} levels; raise it")
+
+
+def _bytes_per_cell(request: Request, options: Options) -> tuple[int, int]:
+    """The peak of memory while the tree is built, and afterwards."""
+    explicit = vertices.BYTES_PER_CELL * (options.xdmf and options.output is not None)
+    building = BACKENDS[options.backend].bytes_per_cell(request)
+    return building, request.leaf_bytes + max(explicit, bytes_per_cell(options)[1])
 
 
 def _size(request: Request, surface: Surface, options: Options, ranks: int) -> MeshSize:
     counts = cells_per_level(request)
-    cells = sum(counts)
+    cells, (building, afterwards) = sum(counts), _bytes_per_cell(request, options)
     point_type = xdmf.point_type(request.coarse, request.depth) if options.xdmf else None
-    writing = request.leaf_bytes + (0 if point_type is None else vertices.BYTES_PER_CELL)
-    # With nodes, their table and their numbering.
-    node_bytes = ("nodes" in options.fields) * (4 * 2**request.coarse.dimension + 1)
-    writing = max(writing, bool(node_bytes) * (request.leaf_bytes + vertices.BYTES_PER_CELL)) + node_bytes
-    building = 0 if options.backend == "linear" else cells * BACKENDS[options.backend].bytes_per_cell(request)
-    needed = max(building, cells * writing // ranks)
+    needed = max(cells * building * (options.backend != "linear"), cells * afterwards // ranks)
     if needed > (available := available_memory()):
         progress.warn(f"this mesh needs {size_text(needed)} of memory, but {size_text(available)} is available")
-    file_size = estimated_size(cells, request.leaf_bytes + node_bytes, len(surface), point_type)
+    file_size = estimated_size(cells, request.leaf_bytes + bytes_per_cell(options)[0], len(surface), point_type)
     return MeshSize(cells, counts, needed + _IDLE_BYTES + 2 * surface.triangles.nbytes, file_size)

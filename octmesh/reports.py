@@ -42,8 +42,13 @@ def build_report(outcome: Outcome, options: Options) -> Report:
         if outcome.quality or result.ranks > 1:
             on_ranks = {"cells": np.diff(result.rank_offsets).tolist()}
             report["parts"] = dataclasses.asdict(outcome.quality) if outcome.quality else on_ranks
-        if outcome.independent_nodes is not None:
-            report["independent_nodes"] = outcome.independent_nodes
+        facts = outcome.facts._asdict()
+        report |= {
+            name: facts[name]
+            for name in ("cells_by_kind", "solid_volume", "independent_nodes")
+            if facts[name] is not None
+        }
+        report |= {"fields": list(result.fields), "tables": list(result.tables)}
     return report | _effort(communicator(options.comm)) | _files(outcome.files)
 
 
@@ -71,11 +76,11 @@ def partition_report(
 
 def info_report(path: str) -> Report:
     header, surface = read_header(path)
-    level = header.options.get("level")
+    level = None if header.options.get("max_cells") else header.options.get("level")
     report = _surface(surface) if surface else {}
     report |= _cells(header.coarse, header.cells_per_level, level if type(level) is int and level < 2**16 else 0)
     report |= {"balance": header.balance, "block": list(header.block), "checksum": header.checksum}
-    report |= {"curve": header.curve, "fields": header.fields, "options": header.options}
+    report |= {"curve": header.curve, "fields": header.fields, "tables": header.tables, "options": header.options}
     files = [header.path]
     if header.has_explicit_cells and source_of(sidecar := header.path.with_suffix(XDMF_SUFFIX)) == header.path.name:
         files.append(sidecar)

@@ -75,8 +75,12 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
     yield "finest cell", sizes[0] if len(set(sizes)) == 1 else (" x " if report["trees"] else " to ").join(sizes)
     if max(report["block"]) > 1:
         yield "block", f"{product_text(report['block'])} grid cells in each"
-    if report.get("fields"):
-        yield "fields", ", ".join(report["fields"])
+    if "cells_by_kind" in report:
+        volume = f"; solid volume {report['solid_volume']:.9g}" if "solid_volume" in report else ""
+        yield "kinds", ", ".join(f"{count:,} {kind}" for kind, count in report["cells_by_kind"].items()) + volume
+    for key in ("fields", "tables"):
+        if report.get(key):
+            yield key, ", ".join(report[key])
     if "independent_nodes" in report:
         yield "nodes", f"{report['independent_nodes']:,} independent"
     if "parts" in report:

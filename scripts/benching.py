@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+import numpy as np
 from p4est_peer import P4est
 
 from octmesh.base.wording import size_text
@@ -74,7 +75,7 @@ class Bench(NamedTuple):
     def request(self, level: int, balance: str) -> Request:
         surface = read_stl(self.surface)
         brick = fit_brick(cube_around(surface.bounds, DEFAULT_PADDING), None, "")
-        return Request(brick, cells_holding_centroids(surface, brick, level), 0, balance)
+        return Request(brick, cells_holding_centroids(surface, brick, np.full(len(surface), level)), 0, balance)
 
 
 def launcher(ranks: int) -> list[str]:

@@ -1,6 +1,7 @@
 """Time octmesh beside its peers on any STL file, and print the tables of docs/performance.md.
 
-GROUPS are any of tree, containers, forest and traffic, by default all. Each measurement is repeated back to back,
+GROUPS are any of tree, containers, forest, traffic, immersed and voxels, by default all.
+ Each measurement is repeated back to back,
 and the table gives the best run and, in brackets, the first: on a virtual machine, memory that has lain idle is much
 slower to touch.
 """
@@ -84,12 +85,44 @@ def traffic(bench: Bench) -> Iterator[Row]:
         yield step, *(f"{sent}, {size_text(size)}; {size_text(shared)}" for sent, size, _, shared in entries)
 
 
-def job(ranks: int, *arguments: object) -> Report:
-    command = [*launcher(ranks), Path(__file__).with_name("forest_jobs.py"), *arguments]
+def immersed(bench: Bench) -> Iterator[Row]:
+    level = max(bench.level - 6, 1)
+    found = job(1, "peers", bench.surface, level, script="immersed_jobs.py")
+    yield f"Level {level}, `--tag surface`, {found['cells']:,} cells", "octmesh", "Peer", "Ratio"
+    for title, ours, theirs in (
+        ("Tree, against discretize's `refine_triangle`", "tree", "discretize"),
+        (f"Kinds, against libigl's fast winding number ({found['other_kinds']:,} differ)", "kinds", "winding"),
+        (
+            f"Distances, against libigl's (within {found['distance_error']:.0e} of the domain)",
+            "distances",
+            "igl_distances",
+        ),
+    ):
+        ours_took, theirs_took = found["seconds"][ours], found["seconds"][theirs]
+        yield title, f"{ours_took:.3g} s", f"{theirs_took:.3g} s", f"{theirs_took / ours_took:.3g}"
+
+
+def voxels(bench: Bench) -> Iterator[Row]:
+    yield "Level", "Cells", "Geometry encoding", "Making the voxel index", "Searching it", "Ratio"
+    for level in range(max(bench.level - 8, 1), bench.level - 3, 2):
+        found = job(1, "voxels", bench.surface, level, script="immersed_jobs.py")
+        if found["cells"] != found["cells_by_voxels"]:
+            raise click.ClickException("the voxel index and geometry encoding made different meshes")
+        times = [found["seconds"][stage] for stage in ("tree", "index", "search")]
+        yield (
+            str(level),
+            f"{found['cells']:,}",
+            *(f"{took:.3g} s" for took in times),
+            f"{sum(times[1:]) / times[0]:.3g}",
+        )
+
+
+def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Report:
+    command = [*launcher(ranks), Path(__file__).with_name(script), *arguments]
     return json.loads(subprocess.check_output(list(map(str, command))))
 
 
-GROUPS = {group.__name__: group for group in (tree, containers, forest, traffic)}
+GROUPS = {group.__name__: group for group in (tree, containers, forest, traffic, immersed, voxels)}
 
 
 @click.command(help=__doc__)

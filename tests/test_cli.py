@@ -14,7 +14,7 @@ from octmesh.base.choices import BACKENDS
 
 
 def test_build_reports_what_info_finds(octmesh_command):
-    built = octmesh_command.json("build", PIPE, "--level", 6, "--block", 2, 3, 4, "--periodic", "zx")
+    built = octmesh_command.json("build", PIPE, "--level", 5, "--block", 2, 3, 4, "--periodic", "zx")
     assert built["files"] == ["pipe.h5", "pipe.xmf"]
     assert built["patches"] == {"wall": 1280, "inlet": 20, "outlet": 20}
     assert (built["cells"], built["periodic"], built["block"]) == (sum(built["cells_per_level"]), "xz", [2, 3, 4])
@@ -29,13 +29,13 @@ def test_the_summary_says_how_to_look_inside_and_quiet_says_nothing(octmesh_comm
     shown = octmesh_command("build", TURBINE, "--level", 5).out
     for title in ("by level", "finest cell", "time", "peak memory", "turbine.xmf", "plain box"):
         assert title in shown
-    assert octmesh_command("build", TURBINE, "--level", 5, "--quiet") == (0, "", "")
+    assert octmesh_command("build", TURBINE, "--level", 5, "--tag", "surface", "--quiet") == (0, "", "")
 
 
 def test_a_dry_run_writes_nothing_even_for_a_mesh_that_cannot_fit(octmesh_command):
     report = octmesh_command.json("build", PIPE, "--level", 14, "--min-level", 14, "--dry-run")
     assert (report["cells"], report["files"], os.listdir()) == (8**14, [], [])  # noqa: PTH208
-    assert "of memory" in report["warnings"][0]
+    assert "of memory" in report["warnings"][-1]
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def test_a_box_tree_finds_every_box_that_holds_a_point(count, seed):
         generator.integers(0, 5, (30, 3)) * 1.0,
     )
     holds = ((boxes[:, 0] <= points[:, None]) & (points[:, None] <= boxes[:, 1])).all(axis=2)
-    assert sorted(zip(*BoxTree(boxes).holders(points), strict=True)) == list(map(tuple, np.argwhere(holds)))
+    assert sorted(zip(*BoxTree(boxes).touching(points, points), strict=True)) == list(map(tuple, np.argwhere(holds)))
 
 
 def test_a_surface_refines_turned_trees_as_it_does_a_brick():

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 from support import ROOT
@@ -17,6 +18,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_samples_on_a_page_run(page, octmesh_command):
     shutil.copytree(ROOT / "geometries", "geometries")
+    Path("case.toml").write_text("".join(blocks(page, "toml")))
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("octmesh ") and "bunny" not in line:
             result = octmesh_command(*shlex.split(line, comments=True)[1:])

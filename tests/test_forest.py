@@ -22,6 +22,8 @@ from octmesh import coarse
 from octmesh.base.choices import ADJACENCIES, BACKENDS
 from octmesh.forest.forest import Forest
 from octmesh.parallel.communicator import SERIAL, communicator
+from octmesh.pipeline import run
+from octmesh.sources import job_from
 from octmesh.trees import Request, linear
 
 COMM = communicator()
@@ -430,6 +432,36 @@ def test_a_build_is_the_same_on_any_ranks(backend, options):
     assert np.array_equal(mesh.rank_offsets, len(alone) * np.arange(COMM.size + 1) // COMM.size)
     assert_has(mesh, cells_of(alone))
     assert octmesh.build(PIPE, dry_run=True, **options).cells_per_level == mesh.cells_per_level
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fields": "nearest,patch,volume_fraction,cut_cells,links_d3q19,faces", "weights": {"cut": 3}, "buffer": 2},
+        {"fields": "cut_cells,nodes", "seed": (0.02, 0.003, 0), "keep": "fluid", "backend": "hash"},
+        {"refine": ["edges level=7", "gaps cells=6 level=7", "curvature", "sphere centre=0,0,0 radius=0.03"]},
+    ],
+    ids=["fields", "seed", "rules"],
+)
+def test_an_immersed_build_gives_the_same_file_on_any_ranks(options, tmp_path):
+    options = options | {"level": 6, "tag": "surface", "parts": 2}
+    path = octmesh.build(PIPE, **options).save(tmp_path / "shared.h5", xdmf=False)[0]
+    alone = octmesh.build(PIPE, comm=SERIAL, **options).save(tmp_path / "alone.h5", xdmf=False)[0]
+    again = scattered(octmesh.load(path), 0)
+    assert path.read_bytes() == alone.read_bytes()
+    for name, table in octmesh.load(alone, comm=SERIAL).tables.items():
+        shared = again.tables[name] | {"cell": again.tables[name]["cell"] + again.rank_offsets[again.rank]}
+        np.testing.assert_equal({column: np.concatenate(COMM.allgather(shared[column])) for column in shared}, table)
+
+
+def test_a_leak_has_the_same_path_on_any_ranks():
+    def leak(comm):
+        job = job_from(PIPE, {"level": 5, "seed": (-0.03, -0.03, -0.06), "outside": (0.11, 0.11, 0.06), "comm": comm})
+        with pytest.raises(octmesh.LeakError) as error:
+            run(job)
+        return error.value.path
+
+    assert np.array_equal(leak(COMM), leak(SERIAL))
 
 
 @pytest.mark.parametrize(

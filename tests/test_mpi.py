@@ -18,7 +18,11 @@ PREAMBLE = "import sys, numpy as np, octmesh\nmesh = octmesh.new('cube', 2)\n"
 
 def said(done):
     """The lines on standard error that come from us or from Python."""
-    return [line for line in done.stderr.splitlines() if line and not line.startswith("note: compiling")]
+    return [
+        line
+        for line in done.stderr.splitlines()
+        if line and not line.startswith("note: compiling") and "--tag surface" not in line
+    ]
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 5])

@@ -12,8 +12,13 @@ from octmesh.base.wording import numbers_text
 ADJACENCIES = ("face", "edge", "corner")
 BALANCES = (*ADJACENCIES, "none")
 BACKENDS = ("linear", "hash", "sorted", "graph")
-TAGS = ("centroid",)
-FIELDS = ("nodes",)
+TAGS = ("centroid", "surface")
+KINDS = ("fluid", "cut", "solid")
+FLUIDS = ("outside", "inside", "above")
+KEEPS = ("all", "fluid")
+LATTICES = {"links_d3q19": 19, "links_d3q27": 27}
+WALL_FIELDS = ("kind", "patch", "distance", "nearest", "volume_fraction", "cut_cells", *LATTICES)
+FIELDS = (*WALL_FIELDS, "faces", "nodes")
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
@@ -42,6 +47,16 @@ def finite_number(name: str, value: object) -> float:
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
         return float(value)
     raise UsageError(f"{name} must be a finite number, not {value!r}")
+
+
+def positive_number(name: str, value: object) -> float:
+    if (number := finite_number(name, value)) <= 0:
+        raise UsageError(f"{name} must be positive, not {number:g}")
+    return number
+
+
+def checked_point(name: str, value: object) -> tuple[float, ...]:
+    return tuple(finite_number(name, number) for number in several(name, value, 3))
 
 
 def several(name: str, value: object, count: int) -> tuple[object, ...]:

@@ -1,5 +1,7 @@
 """The errors that users can cause. Each message is one line that names the cause and the cure."""
 
+from typing import Any
+
 
 class OctmeshError(Exception):
     """Bad data, or a request that cannot be met. The command line exits with 1."""
@@ -11,6 +13,14 @@ class UsageError(OctmeshError, ValueError):
 
 class TooLargeError(OctmeshError):
     """A request that needs more memory or disk than there is."""
+
+
+class LeakError(OctmeshError):
+    """The fluid reaches a point that is marked as outside. `path` has the centres of the cells on its way."""
+
+    def __init__(self, message: str, path: Any = None) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 class OctmeshWarning(UserWarning):

@@ -11,6 +11,7 @@ MAX_LINKED_CELLS = 2**31 - 4
 
 MAX_PARTS = 2**24
 MAX_THREADS = 1024
+MAX_BUFFER = 100
 MAX_BLOCK = 4096
 
 # A domain's lengths keep clear of float64's ends, so that ratios and sums of them stay in range.

@@ -44,6 +44,7 @@ class Journal:
 
 
 _journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
+_is_muted = ContextVar("is_muted", default=False)
 
 
 @contextmanager
@@ -70,6 +71,16 @@ def stage(name: str) -> Iterator[None]:
             journal.listener.finished(name)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop warnings, for a trial of work that will give them again."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def add_seconds(name: str, seconds: float) -> None:
     for journal in _journals():
         journal.seconds[name] = journal.seconds.get(name, 0.0) + seconds
@@ -84,6 +95,8 @@ def notice(text: str) -> None:
 
 
 def warn(text: str) -> None:
+    if _is_muted.get():
+        return
     for journal in _journals():
         journal.warnings.append(text)
     _listener().warning(text)

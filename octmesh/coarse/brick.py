@@ -40,8 +40,8 @@ class Brick(CoarseMesh):
         ids = np.arange(count)
         self.trees = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
         self.positions: Ints = _z_order(self.counts)
-        self._index_at = np.empty(self.counts, np.int32)
-        self._index_at[tuple(self.positions.T)] = np.arange(count)
+        self.index_at = np.empty(self.counts, np.int32)
+        self.index_at[tuple(self.positions.T)] = np.arange(count)
 
     def __repr__(self) -> str:
         return f"Brick({self.counts}, {self.domain}, periodic={self.periodic!r})"
@@ -55,7 +55,7 @@ class Brick(CoarseMesh):
         for direction, step in enumerate(steps):
             reached = self.positions + step
             outside = (reached < 0) | (reached >= self.counts)
-            trees[:, direction] = self._index_at[tuple((reached % self.counts).T)]
+            trees[:, direction] = self.index_at[tuple((reached % self.counts).T)]
             linked[:, direction] = step.any() & ~(outside & ~wraps).any(axis=1)
             periodic[:, direction] = outside.any(axis=1)
         offsets = np.zeros(linked.size + 1, np.int32)
@@ -75,11 +75,16 @@ class Brick(CoarseMesh):
         _place(self.positions, self._low, self.tree_size, trees, reference, points)
         return points
 
+    def to_grid(self, points: Floats) -> Floats:
+        """Coordinates in which tree (i, j, k) is the unit cube at (i, j, k), rounded as `locate` rounds them."""
+        with np.errstate(over="ignore"):
+            return np.where(points == self._high, self.counts, (points - self._low) / self.tree_size)
+
     def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
         """A point between trees goes to the upper one, and a point on the domain's top gets coordinate 1."""
         inside, trees = np.empty(len(points), np.bool_), np.empty(len(points), np.int32)
         reference = np.empty((len(points), self.dimension))
-        grid = (self._low, self._high, self.tree_size, np.array(self.counts), self._index_at.ravel())
+        grid = (self._low, self._high, self.tree_size, np.array(self.counts), self.index_at.ravel())
         count = _locate(*grid, points, inside, trees, reference)
         return inside, trees[:count], reference[:count]
 

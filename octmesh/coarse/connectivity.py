@@ -109,7 +109,7 @@ class Connectivity(CoarseMesh):
     def _locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
         """Newton's method, kept inside each tree whose box holds the point. No point's result depends on another."""
         boxes, sizes, slack = self._search
-        which, candidates = boxes.holders(np.ascontiguousarray(points))
+        which, candidates = boxes.touching(points, points)
         trees, targets = candidates.astype(np.int32), points[which]
         reference, active = np.full((len(which), self.dimension), 0.5), np.arange(len(which))
         identity = np.eye(self.dimension)

@@ -79,9 +79,7 @@ def with_ghosts(ghosts: Ghosts) -> tuple[Leaves, int]:
 
 def _foreign_ranges(forest: Forest) -> tuple[Cells, Ints]:
     """The largest cells that lie within one other rank's range, in order, and those ranks."""
-    count, words = forest.coarse.tree_count, forest.leaves.keys.shape[1]
-    cells = Cells(np.arange(count, dtype=np.int32), np.zeros((count, words), np.uint64), np.zeros(count, np.int16))
-    found, ranks = [], []
+    cells, found, ranks = Cells.roots(forest.coarse.tree_count), [], []
     while len(cells):
         first, last = owner_ranges(forest.markers, cells, forest.dimension)
         is_foreign, divided = (first == last) & (first != forest.comm.rank), cells[first != last]

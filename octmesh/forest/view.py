@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Array, Floats, Ints, Keys, Levels
+from octmesh.base.arrays import Array, Bools, Floats, Ints, Keys, Levels
 from octmesh.base.errors import UsageError
 from octmesh.coarse.brick import Brick
 from octmesh.forest.forest import Forest
@@ -92,6 +92,13 @@ class Batch(CellView):
     @functools.cached_property
     def fields(self) -> dict[str, Array]:
         return self._fields()
+
+
+def checked_mask(flags: ArrayLike, count: int) -> Bools:
+    mask = np.asarray(flags)
+    if (mask.dtype != np.bool_ and mask.size) or mask.shape not in ((), (count,)):
+        raise UsageError(f"flags must be a bool for each of {count:,} cells, not {mask.dtype} of shape {mask.shape}")
+    return np.broadcast_to(mask, count).astype(np.bool_)
 
 
 def _read_only(array: Array) -> Array:

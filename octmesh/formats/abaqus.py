@@ -1,6 +1,5 @@
 """Reading the nodes and elements of an Abaqus input file, as Gmsh, Cubit and Abaqus write it for one part."""
 
-import codecs
 import re
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from octmesh.base.arrays import Floats
 from octmesh.formats import elements
 from octmesh.formats.elements import Block, Elements, FormatError
+from octmesh.formats.points import decoded
 
 _KEYWORD = re.compile(r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]))*.*)\n?", re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*\*\*.*", re.MULTILINE)
@@ -20,11 +20,11 @@ _SOLIDS |= {15: elements.PRISM, 8: elements.HEXAHEDRON, 20: elements.HEXAHEDRON,
 
 
 def is_abaqus(data: bytes) -> bool:
-    return re.search(r"^\s*\*\s*node\s*(,|$)", _text(data), re.IGNORECASE | re.MULTILINE) is not None
+    return re.search(r"^\s*\*\s*node\s*(,|$)", decoded(data), re.IGNORECASE | re.MULTILINE) is not None
 
 
 def parse(data: bytes) -> Elements:
-    text, found, instances = _COMMENT.sub("", _text(data)), Elements(), 0
+    text, found, instances = _COMMENT.sub("", decoded(data)), Elements(), 0
     keywords = list(_KEYWORD.finditer(text))
     for keyword, stop in zip(keywords, [*(later.start() for later in keywords[1:]), len(text)], strict=True):
         name, *settings = "".join(keyword[1].upper().split()).split(",")
@@ -50,11 +50,6 @@ def parse(data: bytes) -> Elements:
             cause = error if isinstance(error, FormatError) else "its numbers are malformed"
             raise FormatError(f"at *{name}, line {text.count(chr(10), 0, keyword.start()) + 1:,}, {cause}") from None
     return found
-
-
-def _text(data: bytes) -> str:
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _numbers(body: str) -> Floats:

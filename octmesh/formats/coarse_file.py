@@ -88,7 +88,8 @@ def _images(points: Floats, matrix: Floats) -> Ints:
         return np.empty((0, 2), np.int64)
     affine, slack = matrix.reshape(4, 4)[:3], _PERIODIC_SLACK * np.ptp(points, axis=0).max()
     boxes = BoxTree(np.stack([points - slack, points + slack], axis=1))
-    return np.stack(boxes.holders(points @ affine[:, :3].T + affine[:, 3])[::-1], axis=1)
+    mapped = points @ affine[:, :3].T + affine[:, 3]
+    return np.stack(boxes.touching(mapped, mapped)[::-1], axis=1)
 
 
 def _joins(corners: Ints, images: Ints, dimension: int) -> Ints:

@@ -11,6 +11,7 @@ from typing import Any
 from octmesh.base.arrays import Array
 from octmesh.base.errors import UsageError
 from octmesh.forest.forest import Forest
+from octmesh.forest.tables import Table
 from octmesh.surface.surface import Surface
 
 FORMAT_NAME = "octmesh"
@@ -32,6 +33,7 @@ class MeshData:
     options: dict[str, Any] = field(default_factory=dict)
     # Arrays with a value or a row for each leaf.
     fields: dict[str, Array] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
 
 
 def mesh_path(path: str | os.PathLike[str]) -> Path:

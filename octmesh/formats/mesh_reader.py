@@ -4,6 +4,7 @@ Types, shapes, offsets and level ranges are verified here, so that no kernel can
 the cells tile the domain is left to `forest.validity`. Data is only ever read from the file itself.
 """
 
+import bisect
 import contextlib
 import json
 import os
@@ -24,13 +25,14 @@ from octmesh.coarse.brick import Brick
 from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.forest import Forest
+from octmesh.forest.tables import Table, checked_table
 from octmesh.formats import xdmf
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIXES, MeshData, mesh_path
 from octmesh.keys.cells import Leaves
 from octmesh.keys.curves import curve_named
 from octmesh.keys.layout import word_count
 from octmesh.parallel.communicator import Communicator
-from octmesh.parallel.markers import equal_offsets
+from octmesh.parallel.markers import share_of
 from octmesh.surface.surface import Surface
 
 
@@ -47,6 +49,7 @@ class Header(NamedTuple):
     cells_per_level: list[int]
     checksum: str
     fields: list[str]
+    tables: list[str]
     has_explicit_cells: bool
 
 
@@ -66,10 +69,11 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
         group, fields = _member(file, "fields"), {}
         for name in header.fields:
             row = _member(group, name, h5py.Dataset).shape[1:2]
-            fields[name] = _array(group, name, None, (count, *row), _share(count, comm))
+            fields[name] = _array(group, name, None, (count, *row), share_of(count, comm))
             _require(fields[name].dtype.kind in "iuf", f"field {name!r} does not hold numbers")
+        tables = {name: _table(_member(_member(file, "tables"), name), count, comm) for name in header.tables}
     forest = Forest.from_leaves(coarse, leaves, holes, curve, comm)
-    return header, MeshData(forest, surface, header.balance, header.block, header.options, fields)
+    return header, MeshData(forest, surface, header.balance, header.block, header.options, fields, tables)
 
 
 def _resolved(given: str | os.PathLike[str]) -> Path:
@@ -144,10 +148,6 @@ def _array(
     return np.asarray(dataset[rows or ()], native)
 
 
-def _share(count: int, comm: Communicator) -> slice:
-    return slice(*equal_offsets(count, comm.size)[comm.rank : comm.rank + 2].tolist())
-
-
 def _header(file: h5py.File) -> Header:
     forest, coarse = _member(file, "forest"), _coarse(_member(file, "coarse"))
     options = json.loads(_text(file.attrs["options"]))
@@ -165,6 +165,7 @@ def _header(file: h5py.File) -> Header:
         cells_per_level=cells_per_level.tolist(),
         checksum=_text(forest.attrs["checksum"]),
         fields=list(_member(file, "fields")),
+        tables=list(_member(file, "tables")),
         has_explicit_cells="explicit" in file,
     )
 
@@ -195,7 +196,7 @@ def _leaves(group: h5py.Group, coarse: CoarseMesh, comm: Communicator) -> tuple[
     count = len(_member(group, "levels", h5py.Dataset))
     ascending = offsets[0] == 0 and offsets[-1] == count and (offsets[1:] >= offsets[:-1]).all()
     _require(ascending, f"{group.name}/tree_offsets does not ascend from 0 to the {count:,} cells")
-    share = _share(count, comm)
+    share = share_of(count, comm)
     levels = _array(group, "levels", np.int16, (count,), share)
     keys = _array(group, "keys", np.uint64, (count, None), share)
     deepest = int(levels.max(initial=0))
@@ -203,6 +204,17 @@ def _leaves(group: h5py.Group, coarse: CoarseMesh, comm: Communicator) -> tuple[
     widths = range(word_count(deepest, coarse.dimension), word_count(MAX_LEVEL, coarse.dimension) + 1)
     _require(keys.shape[1] in widths, f"{group.name}/keys has the wrong width for level {deepest}")
     return Leaves(np.clip(offsets, share.start, share.stop) - share.start, keys, levels), count
+
+
+def _table(group: h5py.Group, cell_count: int, comm: Communicator) -> Table:
+    """The rows of this rank's share of the cells."""
+    cells, share = _member(group, "cell", h5py.Dataset), share_of(cell_count, comm)
+    _array(group, "cell", np.int64, (None,), slice(0, 0))
+    start = bisect.bisect_left(cells, share.start) if comm.rank else 0
+    stop = bisect.bisect_left(cells, share.stop, start) if comm.rank < comm.size - 1 else len(cells)
+    shapes = {name: (len(cells), *_member(group, name, h5py.Dataset).shape[1:2]) for name in group}
+    table = {name: _array(group, name, None, shape, slice(start, stop)) for name, shape in shapes.items()}
+    return checked_table(group.name, table | {"cell": table["cell"] - share.start}, share.stop - share.start)
 
 
 def _surface(file: h5py.File) -> Surface | None:

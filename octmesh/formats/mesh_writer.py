@@ -24,6 +24,7 @@ from octmesh.coarse.brick import Brick
 from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest import vertices
+from octmesh.forest.tables import SIDE_NAMES
 from octmesh.formats import xdmf
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, MeshData
 from octmesh.formats.publish import require_disk, require_writable, staged
@@ -60,20 +61,28 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
         require_writable(target)
     by_leaf: dict[str, Array] = {"forest/keys": forest.leaves.keys, "forest/levels": forest.leaves.levels}
     by_leaf |= {f"fields/{name}": values for name, values in fields.items()}
-    by_hole: dict[str, Array] = {"holes/keys": forest.holes.keys, "holes/levels": forest.holes.levels}
-    hole_offsets = offsets_from_counts(comm.allgather(len(forest.holes)))
+    # These have any number of rows on each rank.
+    listed: dict[str, Array] = {"holes/keys": forest.holes.keys, "holes/levels": forest.holes.levels}
+    for name, table in mesh.tables.items():
+        numbered = _storable(table | {"cell": table["cell"] + forest.first_index})
+        listed |= {f"tables/{_checked_name(name)}/{column}": values for column, values in numbered.items()}
+    forms = [(name, values.dtype.name, values.shape[1:]) for name, values in listed.items()]
+    if comm.broadcast(forms) != forms:
+        raise UsageError("all ranks need the same tables, with the same columns")
+    lengths = np.array(comm.allgather(list(map(len, listed.values()))))
+    row_offsets = dict(zip(listed, map(offsets_from_counts, lengths.T), strict=True))
     counted = {
         "forest/cells_per_level": np.array(forest.cells_per_level),
         "forest/tree_offsets": comm.total(forest.leaves.tree_offsets),
         "holes/tree_offsets": comm.total(forest.holes.tree_offsets),
     }
-    compact = int(comm.total(sum(values.nbytes for values in (by_leaf | by_hole).values())))
+    compact = int(comm.total(sum(values.nbytes for values in (by_leaf | listed).values())))
     compact += len(mesh.surface or ()) * _TRIANGLE_BYTES + _TREE_BYTES * forest.coarse.tree_count + _METADATA_BYTES
     require_disk(path, compact, "free some space, write elsewhere with -o, or lower --level")
     explicit = _plan_explicit(mesh, path, compact) if with_xdmf else None
 
     layout = {name: ((forest.global_count, *values.shape[1:]), values.dtype) for name, values in by_leaf.items()}
-    layout |= {name: ((int(hole_offsets[-1]), *values.shape[1:]), values.dtype) for name, values in by_hole.items()}
+    layout |= {name: ((int(row_offsets[name][-1]), *values.shape[1:]), values.dtype) for name, values in listed.items()}
     if explicit:
         layout[_POINTS] = ((explicit.vertices.count, 3), explicit.point_type)
         layout[_CELLS] = ((forest.global_count, 2**forest.dimension), explicit.index_type)
@@ -99,8 +108,8 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
                     writer.write(slabs[_POINTS], explicit.vertices.first_of(span.start), explicit.vertices.points(span))
 
             map_threads(write_span, spans(len(forest)), report=True)
-            for name, values in by_hole.items():
-                writer.write(slabs[name], int(hole_offsets[comm.rank]), values)
+            for name, values in listed.items():
+                writer.write(slabs[name], int(row_offsets[name][comm.rank]), values)
         comm.total(0)  # Every rank has written its part, or all know that one could not.
 
         if is_first:
@@ -151,18 +160,22 @@ def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> _Explicit | None
     return _Explicit(numbered, point_type, _index_type(numbered.count))
 
 
+def _checked_name(name: object) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name == "level":
+        raise UsageError(f"cannot save data named {name!r}; use letters, digits and _, and not 'level'")
+    return name
+
+
 def _storable(given: dict[str, Array]) -> dict[str, Array]:
     fields = {}
     for name, values in given.items():
-        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name == "level":
-            raise UsageError(f"cannot save a field named {name!r}; use letters, digits and _, and not 'level'")
         plain = values.dtype.kind in "biu" or values.dtype.name in ("float32", "float64")
         if not plain or values.ndim > 2 or 0 in values.shape[1:]:
             raise UsageError(
                 f"cannot save field {name!r}, which is {values.dtype} of shape {values.shape}; it needs integers, "
                 "float32 or float64, with a value or a row for each cell"
             )
-        fields[name] = values.view(np.uint8) if values.dtype.kind == "b" else values
+        fields[_checked_name(name)] = values.view(np.uint8) if values.dtype.kind == "b" else values
     return fields
 
 
@@ -174,6 +187,9 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
     _write_coarse(file.create_group("coarse"), forest.coarse)
     _set(file.create_group("forest"), curve=forest.curve.name, balance=mesh.balance, checksum=checksum)
     file.create_group("fields", track_order=True)
+    tables = file.create_group("tables", track_order=True)
+    for name in mesh.tables:
+        tables.create_group(name, track_order=True)
     if mesh.surface is not None:
         _write_surface(file.create_group("surface"), mesh.surface)
 
@@ -184,6 +200,7 @@ def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
     if isinstance(coarse, Brick):
         periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
         _set(group, kind="brick", trees=coarse.counts, periodic=periodic)
+        group["side_names"] = _fixed_text(list(SIDE_NAMES[: 2 * coarse.dimension]))
         group["tree_positions"] = coarse.positions.astype(np.int32)
     else:
         assert isinstance(coarse, Connectivity)

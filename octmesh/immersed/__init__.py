@@ -1,1 +1,1 @@
-"""Where the surface meets the forest: which cells to split."""
+"""Where the surface meets the forest: which cells to split, which are fluid, and the wall in them."""

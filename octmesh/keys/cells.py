@@ -32,6 +32,10 @@ class Cells:
         return Cells(np.empty(0, np.int32), np.empty((0, words), np.uint64), np.empty(0, np.int16))
 
     @staticmethod
+    def roots(count: int) -> "Cells":
+        return Cells(np.arange(count, dtype=np.int32), np.zeros((count, 1), np.uint64), np.zeros(count, np.int16))
+
+    @staticmethod
     def checked(trees: ArrayLike, keys: ArrayLike, levels: ArrayLike, tree_count: int, dimension: int) -> "Cells":
         """From a user's arrays. One tree or level stands for all."""
         keys, levels = checked(keys, levels, dimension)

@@ -70,6 +70,11 @@ def equal_offsets(count: int, parts: int) -> Ints:
     return whole * index + rest * index // parts
 
 
+def share_of(count: int, comm: Communicator) -> slice:
+    """This rank's equal share of so many things."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
 def moved_leaves(
     tree_offsets: Ints, words: int, fill: Filler, offsets: Ints, wanted: Ints, comm: Communicator
 ) -> Leaves:

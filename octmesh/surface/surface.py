@@ -1,12 +1,13 @@
 """A surface: finite float64 triangles, each in one named patch and from one source."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from octmesh.base.arrays import Floats, Int32s
+from octmesh.surface.topology import CRACKS, area_vectors, hole_caps, topology_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,8 @@ class Surface:
     def from_solids(triangles: Floats, solids: Sequence[tuple[str, int]], source: str) -> "Surface":
         """From the (name, triangle count) of each solid. Solids of one name form one patch."""
         solids = [(name, count) for name, count in solids if count]
-        numbers: dict[str, int] = {}
-        ids = np.array([numbers.setdefault(name, len(numbers)) for name, _ in solids], np.int32)
+        numbers = _numbered(name for name, _ in solids)
+        ids = np.array([numbers[name] for name, _ in solids], np.int32)
         patch_ids = np.repeat(ids, [count for _, count in solids])
         return Surface(triangles, patch_ids, tuple(numbers), ((source, len(triangles)),))
 
@@ -37,8 +38,8 @@ class Surface:
         """One surface of several. Patches of one name merge."""
         if len(parts) == 1:
             return parts[0]
-        numbers: dict[str, int] = {}
-        ids = [[numbers.setdefault(name, len(numbers)) for name in part.patch_names] for part in parts]
+        numbers = _numbered(name for part in parts for name in part.patch_names)
+        ids = [[numbers[name] for name in part.patch_names] for part in parts]
         return Surface(
             np.concatenate([part.triangles for part in parts]),
             np.concatenate([np.array(new, np.int32)[part.patch_ids] for new, part in zip(ids, parts, strict=True)]),
@@ -59,7 +60,26 @@ class Surface:
         counts = np.bincount(self.patch_ids, minlength=len(self.patch_names))
         return dict(zip(self.patch_names, counts.tolist(), strict=True))
 
+    def capped(self) -> "Surface":
+        """With each hole closed by a patch of its own: cap_1, cap_2 and so on, by the hole's lowest vertex."""
+        caps, holes = hole_caps(topology_of(self.triangles, self.patch_ids.astype(np.int64)))
+        sizes = np.linalg.norm(area_vectors(caps), axis=1)
+        # A crack is no hole.
+        is_hole = np.bincount(holes, sizes) > CRACKS * np.linalg.norm(area_vectors(self.triangles), axis=1).sum()
+        order = np.argsort(holes, kind="stable")
+        solids = [(f"cap_{number}", count) for number, count in enumerate(np.bincount(holes)[is_hole].tolist(), 1)]
+        return (
+            Surface.join([self, Surface.from_solids(caps[order[is_hole[holes[order]]]], solids, "caps")])
+            if solids
+            else self
+        )
+
     def centroids(self, which: slice = slice(None)) -> Floats:
         """((a + b) + c) / 3, in that order, which the mesh's exactness depends on."""
         with np.errstate(over="ignore"):
             return (self.triangles[which, 0] + self.triangles[which, 1] + self.triangles[which, 2]) / 3
+
+
+def _numbered(names: Iterable[str]) -> dict[str, int]:
+    """By name, so that no patch's number depends on the order of the files."""
+    return {name: number for number, name in enumerate(sorted(set(names)))}

@@ -1,0 +1,70 @@
+"""Face-connected regions of leaves, across ranks. A region is named by the global index of its first leaf."""
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Bools, Ints, unrolled
+from octmesh.forest.contacts import Contacts
+from octmesh.forest.faces import faces_of, map_face_contacts
+from octmesh.forest.ghost import Ghosts
+from octmesh.forest.search import owners_of_indices
+from octmesh.graphs.pieces import Pieces
+from octmesh.keys import rows
+
+
+def regions(ghosts: Ghosts, labels: Array) -> tuple[Ints, Ints]:
+    """Collective. Each leaf's region among those of equal label, and a row (leaf, the other's label) for each face
+    between different labels. `ghosts` is a face layer."""
+    forest, pieces = ghosts.forest, Pieces(len(ghosts.forest))
+    everywhere = np.concatenate([labels, ghosts.exchange(labels)])
+
+    def of_span(span: slice, contacts: Contacts) -> tuple[Ints, Ints]:
+        cells, others = contacts.leaves, np.where(contacts.targets >= 0, contacts.targets, contacts.leaves)
+        differs = everywhere[cells] != everywhere[others]
+        # Threads may join cells at the same time as long as each keeps to its own span.
+        is_near = (others > cells) & (others < span.stop) & ~differs
+        pieces.join(cells[is_near], others[is_near])
+        cut, far = (np.flatnonzero(which) for which in (differs, (others >= span.stop) & ~differs))
+        return np.stack([cells[cut], everywhere[others[cut]]], axis=1), np.stack([cells[far], others[far]], axis=1)
+
+    none = np.empty((0, 2), np.int64)
+    borders, far = map(np.concatenate, zip((none, none), *map_face_contacts(ghosts, of_span), strict=True))
+    is_own = far[:, 1] < len(forest)
+    pieces.join(*far[is_own].T)
+    names = pieces.names() + forest.first_index
+    cells, others = far[~is_own].T
+    links = rows.unique(np.stack([names[cells], ghosts.exchange(names)[others - len(forest)]], axis=1))
+
+    # The first rank joins the pieces that meet across ranks, and tells their owners.
+    _, (links,) = forest.comm.route(np.zeros(len(links), np.int64), links)
+    named, ends = np.unique(links.ravel(), return_inverse=True)
+    across = Pieces(len(named))
+    across.join(ends[::2], ends[1::2])
+    _, (old, new) = forest.comm.route(owners_of_indices(forest.rank_offsets, named), named, named[across.names()])
+    names[old - forest.first_index] = new
+    return names[pieces.names()], borders
+
+
+def shortest_path(ghosts: Ghosts, is_open: Bools, starts: Ints, goal: int) -> Ints:
+    """Collective. The global indices of the fewest open leaves that lead from one of `starts` to `goal`.
+
+    There must be such a path. Both ends are global indices.
+    """
+    forest, faces = ghosts.forest, faces_of(ghosts)
+    numbers = np.concatenate([forest.first_index + np.arange(len(forest)), ghosts.global_indices])
+    bounds, came_from = faces.offsets[:: 2 * forest.dimension], np.full(len(forest), -1)
+    arrived = np.stack([starts, starts], axis=1)[: len(starts) * (forest.comm.rank == 0)]
+    while not forest.comm.total(came_from[numbers[: len(forest)] == goal].max(initial=-1) >= 0):
+        _, (arrived,) = forest.comm.route(owners_of_indices(forest.rank_offsets, arrived[:, 0]), arrived)
+        arrived = rows.unique(arrived)
+        cells = arrived[:, 0] - forest.first_index
+        is_new = (np.diff(cells, prepend=-1) != 0) & is_open[cells] & (came_from[cells] < 0)
+        cells = cells[is_new]
+        came_from[cells] = arrived[is_new, 1]
+        which, entries = unrolled(bounds[cells], bounds[cells + 1])
+        others = faces.neighbours[entries]
+        arrived = np.stack([numbers[others], numbers[cells[which]]], axis=1)[others >= 0]
+    path = [goal]
+    while path[-1] not in starts:
+        here = path[-1] - forest.first_index
+        path.append(int(forest.comm.total(came_from[here] if 0 <= here < len(forest) else 0)))
+    return np.array(path[::-1])

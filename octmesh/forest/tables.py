@@ -1,0 +1,59 @@
+"""Data that only some cells have, or that a cell has several rows of.
+
+A table is a dict of columns of one length. Its column "cell" ascends, and has indices of this rank's cells.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Bools, Ints
+from octmesh.base.errors import UsageError
+from octmesh.forest.faces import faces_of
+from octmesh.forest.forest import Forest
+from octmesh.forest.ghost import ghost_layer
+from octmesh.forest.search import owners_of_indices
+
+Table: TypeAlias = dict[str, Array]
+SIDE_NAMES = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
+
+
+def checked_table(name: str, given: Table, count: int) -> Table:
+    table = {column: np.asarray(values) for column, values in given.items()}
+    cells = table.get("cell", np.empty(()))
+    fits = cells.ndim == 1 and cells.dtype.kind in "iu" and all(v.shape[:1] == cells.shape for v in table.values())
+    if not fits or (cells[1:] < cells[:-1]).any() or (len(cells) and not 0 <= cells[0] <= cells[-1] < count):
+        raise UsageError(f"table {name!r} needs columns of one length, and a column 'cell' of ascending cell indices")
+    return table | {"cell": cells.astype(np.int64, copy=False)}
+
+
+def of_kept_cells(table: Table, is_kept: Bools) -> Table:
+    stays = is_kept[table["cell"]]
+    kept = dict(table) if stays.all() else {name: values[stays] for name, values in table.items()}
+    return kept | {"cell": kept["cell"] - np.searchsorted(np.flatnonzero(~is_kept), kept["cell"])}
+
+
+def moved_table(table: Table, forest: Forest, offsets: Ints) -> Table:
+    """Collective. The table once the forest's ranks have the cells at those offsets."""
+    if np.array_equal(offsets, forest.rank_offsets):
+        return table
+    numbered = table | {"cell": table["cell"] + forest.first_index}
+    _, arrived = forest.comm.route(owners_of_indices(offsets, numbered["cell"]), *numbered.values())
+    moved = dict(zip(numbered, arrived, strict=True))
+    return moved | {"cell": moved["cell"] - offsets[forest.comm.rank]}
+
+
+def face_table(forest: Forest) -> Table:
+    """Collective. `Faces` with neighbours by global index."""
+    faces = faces_of(ghosts := ghost_layer(forest, "face"))
+    own = forest.first_index + np.arange(len(forest))
+    numbers = np.concatenate([own, ghosts.global_indices, [faces.HOLE, faces.BOUNDARY]])
+    return {
+        "cell": faces.cells.astype(np.int64),
+        "face": faces.faces,
+        "neighbour": numbers[faces.neighbours],
+        "neighbour_face": faces.neighbour_faces,
+        "orientation": faces.orientations,
+        "level_step": faces.level_steps,
+        "subface": faces.subfaces,
+    }

@@ -1,0 +1,71 @@
+"""Size before cost: what a refinement will come to, from exact counts of coarser versions of it."""
+
+import functools
+
+from octmesh.base import progress
+from octmesh.base.errors import TooLargeError, UsageError
+from octmesh.base.memory import available_memory
+from octmesh.base.wording import count_text, size_text
+from octmesh.immersed.refinement import Refinement
+from octmesh.parallel.communicator import SERIAL
+from octmesh.trees.request import Request
+from octmesh.trees.sizing import cells_per_level
+
+# Counting this many takes a fraction of a second, and pins the estimate's factor down.
+_PROBE_CELLS = 10**6
+# An estimate must pass the memory by this factor before it is trusted over an exact count.
+_MARGIN = 1.15
+
+
+class Budget:
+    """Each rank counts for itself, and all find the same."""
+
+    def __init__(self, refinement: Refinement, balance: str) -> None:
+        self._refinement, self._balance = refinement, balance
+        self._rough = functools.cache(refinement.rough_count)
+
+    def require_fit(self, cap: int, bytes_per_cell: int, ranks: int) -> None:
+        """Refuse a mesh that is well beyond the memory, before any of it is made."""
+        available = ranks * available_memory()
+        if not self._refinement.fills_areas or 4 * self._rough(cap) * bytes_per_cell < available:
+            return
+        probe = max(level for level in range(cap + 1) if level == 0 or self._rough(level) <= _PROBE_CELLS)
+        while (count := self._count(probe, 0)) < _PROBE_CELLS and probe < cap:
+            probe += 1
+        estimates = [int(count * self._rough(level) / self._rough(probe)) for level in range(cap + 1)]
+        if estimates[cap] * bytes_per_cell > _MARGIN * available:
+            fitting = max(
+                level for level, cells in enumerate(estimates) if level == 0 or cells * bytes_per_cell <= available
+            )
+            raise TooLargeError(
+                f"the mesh has about {count_text(_rounded(estimates[cap]))} cells and needs about "
+                f"{size_text(estimates[cap] * bytes_per_cell)} of memory, but {size_text(available)} is available; "
+                f"level {fitting} would fit, with about {count_text(_rounded(estimates[fitting]))}"
+            )
+
+    def finest_under(self, most_cells: int, min_level: int, cap: int) -> int:
+        """The highest cap under which the mesh has no more cells than that."""
+        fits, count = min_level, self._count(min_level, min_level)
+        if count > most_cells:
+            raise UsageError(f"the coarsest mesh has {count_text(count)} cells; raise --max-cells or lower --min-level")
+        while fits < cap:
+            # Never count a mesh that is far too large: go as far as the estimate allows, and at least one level.
+            allowed = self._rough(fits) * min(most_cells / count, 64)
+            trial = max(
+                level for level in range(fits + 1, cap + 1) if level == fits + 1 or self._rough(level) <= allowed
+            )
+            trial = min(trial, 2 * fits + 1)
+            if (found := self._count(trial, min_level)) <= most_cells:
+                fits, count = trial, found
+            else:
+                cap = trial - 1
+        return fits
+
+    def _count(self, cap: int, min_level: int) -> int:
+        with progress.muted():
+            cells = self._refinement.cells(cap, min_level, SERIAL)
+            return sum(cells_per_level(Request(self._refinement.immersion.coarse, cells, min_level, self._balance)))
+
+
+def _rounded(count: int) -> int:
+    return round(count, 2 - len(str(count)))

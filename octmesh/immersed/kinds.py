@@ -1,0 +1,117 @@
+"""Which leaves are fluid, cut or solid.
+
+Siblings that are not cut share their parent's centre, so no wall lies between them and one ray decides for all.
+No rank needs another for that. Only a flood fill from seeds has to follow regions across ranks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.arrays import Bytes, Floats, Int32s, Ints, Keys, Levels
+from octmesh.base.errors import LeakError, OctmeshError
+from octmesh.base.jit import kernel, unsigned
+from octmesh.base.limits import MAX_LEVEL
+from octmesh.base.wording import numbers_text
+from octmesh.forest.forest import Forest
+from octmesh.forest.ghost import ghost_layer
+from octmesh.forest.regions import regions, shortest_path
+from octmesh.forest.search import locate
+from octmesh.immersed.immersion import Immersion
+from octmesh.immersed.touching import cut_leaves, require_resolution
+from octmesh.keys.geometry import EDGE_LENGTHS
+from octmesh.keys.layout import shared_digits
+from octmesh.parallel.threads import map_threads, spans
+
+FLUID, CUT, SOLID = range(3)
+# From a cell's centre to its furthest sibling's, in cell sizes.
+_FAMILY_REACH = 1.75
+
+
+class Kinds(NamedTuple):
+    kinds: Bytes
+    is_inverted: bool  # The fluid is what the surface encloses.
+    overlaps: bool
+
+
+def by_winding(immersion: Immersion, forest: Forest, *, is_inverted: bool) -> Kinds:
+    """Collective."""
+    kinds, solid = _cut(immersion, forest), immersion.solid
+
+    def of_span(span: slice) -> bool:
+        cells, own = forest.in_morton(forest.leaves[span]), kinds[span]
+        groups, firsts = np.empty(len(cells), np.int64), np.empty(len(cells), np.int64)
+        count = _group_siblings(cells.trees, cells.keys, cells.levels, own, np.full(MAX_LEVEL + 1, -1), groups, firsts)
+        asked = cells[firsts[:count]]
+        shared = solid.sides(immersion.grid_points(asked, 0.5), _FAMILY_REACH * EDGE_LENGTHS[asked.levels])
+        # The last entry serves the cut cells, and a value of 3 marks those that have to be asked by themselves.
+        verdicts = np.where(shared.is_sure, SOLID * (shared.is_solid != is_inverted), 3)
+        own[:] = np.r_[verdicts, CUT].astype(np.uint8)[groups]
+        doubtful = np.flatnonzero(own == 3)
+        alone = solid.sides(immersion.grid_points(cells[doubtful], 0.5))
+        own[doubtful] = SOLID * (alone.is_solid != is_inverted)
+        return shared.overlaps or alone.overlaps
+
+    overlaps = any(map_threads(of_span, spans(len(forest)), report=True))
+    return Kinds(kinds, is_inverted, bool(forest.comm.total(overlaps)))
+
+
+def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Floats) -> Kinds:
+    """Collective. Fluid is what can be reached from a seed without entering a cut cell."""
+    kinds, comm, ghosts = _cut(immersion, forest), forest.comm, ghost_layer(forest, "face")
+    names, _ = regions(ghosts, kinds)
+    points = np.concatenate([seeds, outside])
+    found = locate(forest, points)
+    is_here = found.ranks == comm.rank
+    known = np.zeros((2, len(points)), np.int64)
+    known[:, is_here] = names[found.cells[is_here]], kinds[found.cells[is_here]]
+    region, kind = comm.total(known)
+    for index, point in enumerate(points):
+        if found.ranks[index] < 0 or kind[index] == CUT:
+            where = "in a cell that the surface cuts" if kind[index] == CUT else "outside the domain"
+            flag = "--seed" if index < len(seeds) else "--outside"
+            raise OctmeshError(f"{flag} {numbers_text(point)} lies {where}; move it, or refine there")
+
+    flooded = region[: len(seeds)]
+    if len(leaks := np.flatnonzero(np.isin(region[len(seeds) :], flooded))):
+        goal = int(found.global_cells[len(seeds) + leaks[0]])
+        path = shortest_path(ghosts, kinds != CUT, found.global_cells[: len(seeds)], goal) - forest.first_index
+        steps = np.flatnonzero((path >= 0) & (path < len(forest)))
+        centres = forest.points(forest.leaves[path[steps]], np.full((1, 3), 0.5))[:, 0]
+        order, centres = map(np.concatenate, zip(*comm.allgather((steps, centres)), strict=True))
+        raise LeakError(
+            f"the fluid leaks from a seed to --outside {numbers_text(outside[leaks[0]])}; close the surface's holes, "
+            "with --caps or by ending the domain there",
+            centres[np.argsort(order)],
+        )
+    kinds[(kinds != CUT) & ~np.isin(names, flooded)] = SOLID
+    sides = immersion.solid.sides(immersion.brick.to_grid(seeds))
+    if sides.is_solid.any() != sides.is_solid.all():
+        progress.warn(
+            "some seeds lie inside the surface and some outside; cut cells take the first seed's side as fluid"
+        )
+    return Kinds(kinds, bool(sides.is_solid[0]), sides.overlaps)
+
+
+def _cut(immersion: Immersion, forest: Forest) -> Bytes:
+    require_resolution(immersion.brick, len(forest.cells_per_level) - 1, "telling fluid from solid")
+    return cut_leaves(immersion.on_grid, forest).view(np.uint8)
+
+
+@kernel
+def _group_siblings(
+    trees: Int32s, keys: Keys, levels: Levels, kinds: Bytes, latest: Ints, groups: Ints, firsts: Ints
+) -> int:
+    """Number the families of uncut cells, with −1 for a cut one, and note each family's first. Says how many."""
+    count = 0
+    for cell in range(len(keys)):
+        level, groups[cell] = levels[cell], -1
+        if kinds[cell] != CUT:
+            last = latest[unsigned(level)]
+            if last >= 0 and trees[last] == trees[cell] and shared_digits(keys, last, keys, cell, 3) >= level - 1:
+                groups[cell] = groups[last]
+            else:
+                groups[cell], firsts[count], latest[unsigned(level)] = count, cell, cell
+                count += 1
+    return count

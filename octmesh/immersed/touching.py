@@ -1,0 +1,234 @@
+"""Which cells of a brick triangles touch, by pushing each triangle down from the few cells that hold it.
+
+Coordinates are the brick's grid: a tree is a unit cube, so cell bounds are exact. A *visit* is a row (triangle, level,
+i, j, k), where i, j and k count cells of that level across the brick, and level −1 stands for all of it.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Bools, Floats, Int32s, Ints, Keys
+from octmesh.base.bits import trailing_zeros
+from octmesh.base.errors import UsageError
+from octmesh.base.jit import helper, kernel, signed, unsigned
+from octmesh.coarse.brick import Brick
+from octmesh.forest.contacts import target_hierarchy
+from octmesh.forest.forest import Forest
+from octmesh.forest.hierarchy import GAP, leaf_node
+from octmesh.keys.cells import Cells
+from octmesh.keys.geometry import EDGE_LENGTHS
+from octmesh.keys.layout import spread, word_count
+from octmesh.parallel.communicator import SERIAL, Communicator
+from octmesh.parallel.threads import map_threads, spans
+from octmesh.surface.overlap import PLAN_SHAPE, children_in_reach, prepare, touches
+
+# A triangle that spans more levels than this is cut into visits, so that threads and ranks can share it.
+_LEVELS_A_VISIT = 6
+_CELLS_A_TASK = 2**17
+_MEMO_BITS = 13
+
+
+def require_resolution(brick: Brick, level: int, purpose: str) -> None:
+    if level > (deepest := 51 - max(brick.counts).bit_length()):
+        raise UsageError(f"{purpose} needs cells that float64 resolves, which here is down to level {deepest}")
+
+
+def touched_cells(triangles: Floats, levels: Ints, brick: Brick, comm: Communicator = SERIAL) -> Cells:
+    """This rank's share of the cells, each at its triangle's level, that triangles touch. Some come more than once.
+
+    A triangle at level −1 is left out.
+    """
+    require_resolution(brick, int(levels.max(initial=0)) + 1, "refining to a surface")
+    counts, words = np.array(brick.counts), word_count(int(levels.max(initial=0)))
+    corners = [triangles[:, corner] for corner in range(3)]
+    extents = np.minimum(np.maximum.reduce(corners) - np.minimum.reduce(corners), counts).T
+    across = np.ldexp(np.maximum(np.maximum(extents[0], extents[1]), extents[2]), levels.astype(np.int32))
+    visits = _everywhere(len(triangles))
+    is_large = across > 2**_LEVELS_A_VISIT
+    pieces = _descended(triangles, np.maximum(levels - _LEVELS_A_VISIT, 0), counts, visits[is_large], True)
+    visits = np.concatenate([visits[~is_large & (levels >= 0)], pieces])
+
+    def task(span: slice) -> Cells:
+        found = _descended(triangles, levels, counts, visits[span], False)
+        cells = Cells(
+            np.empty(len(found), np.int32), np.empty((len(found), words), np.uint64), found[:, 1].astype(np.int16)
+        )
+        _to_cells(found, brick.index_at, cells.trees, cells.keys)
+        return cells
+
+    work = np.cumsum((np.minimum(across[visits[:, 0]], 2**_LEVELS_A_VISIT) + 1) ** 2)
+    return Cells.concatenate([Cells.empty(), *map_threads(task, _shares(work, comm), report=True)])
+
+
+def cut_leaves(triangles: Floats, forest: Forest) -> Bools:
+    """Whether a triangle touches each leaf."""
+    brick = forest.coarse
+    assert isinstance(brick, Brick)
+    hierarchy, is_cut = target_hierarchy(forest, forest.leaves), np.zeros(len(forest), np.bool_)
+    roots = hierarchy.roots[brick.index_at]
+
+    def task(span: slice) -> None:
+        stack = np.empty((8 * hierarchy.depth + 2, 5), np.int64)
+        _mark(triangles[span], roots, hierarchy.children, np.empty(PLAN_SHAPE), stack, is_cut)
+
+    map_threads(task, spans(len(triangles), max(1, min(2**12, len(triangles) // 64))), report=True)
+    return is_cut
+
+
+def visits_at(triangles: Floats, levels: Ints, brick: Brick, within: Ints | None = None) -> Ints:
+    """Every pair of a triangle and a cell at its level that it touches, or those below some coarser visits."""
+    require_resolution(brick, int(levels.max(initial=0)), "following a surface")
+    return _descended(
+        triangles, levels, np.array(brick.counts), _everywhere(len(triangles)) if within is None else within, True
+    )
+
+
+def _everywhere(count: int) -> Ints:
+    visits = np.zeros((count, 5), np.int64)
+    visits[:, 0], visits[:, 1] = np.arange(count), -1
+    return visits
+
+
+def _shares(work: Floats, comm: Communicator) -> Iterator[slice]:
+    """This rank's tasks, from the running total of the work."""
+    total = float(work[-1:].sum())
+    tasks = math.ceil(total / comm.size / _CELLS_A_TASK)
+    bounds = np.searchsorted(
+        work, total * ((comm.rank * tasks + np.arange(tasks + 1)) / max(tasks * comm.size, 1)), "right"
+    )
+    return map(slice, bounds[:-1].tolist(), bounds[1:].tolist())
+
+
+def _descended(triangles: Floats, levels: Ints, counts: Ints, visits: Ints, every_pair: bool) -> Ints:
+    size = 4 * _CELLS_A_TASK
+    while True:
+        memo = np.full((0 if every_pair else 2**_MEMO_BITS, 4), -1)
+        found, stack = np.empty((size, 5), np.int64), np.empty((8 * 52, 4), np.int64)
+        size = _descend(triangles, levels, counts, visits, np.empty(PLAN_SHAPE), stack, memo, found)
+        if size <= len(found):
+            return found[:size]
+
+
+@helper
+def _reach(plan: Floats, axis: int, level: int, first: int, stop: int) -> tuple[int, int]:
+    """Of the cells from `first` up to `stop` along an axis, those that the triangle's box touches."""
+    low, high = plan[0, axis] / EDGE_LENGTHS[level], plan[1, axis] / EDGE_LENGTHS[level]
+    return int(min(max(np.ceil(low) - 1, first), stop)), int(max(min(np.floor(high) + 1, stop), first))
+
+
+@helper
+def _first_level(plan: Floats, least: int, most: int) -> int:
+    """The finest level at which the triangle is no wider than a cell, within bounds."""
+    extent = max(plan[1, 0] - plan[0, 0], max(plan[1, 1] - plan[0, 1], plan[1, 2] - plan[0, 2]))
+    while most > least and EDGE_LENGTHS[most] < extent:
+        most -= 1
+    return most
+
+
+@kernel
+def _descend(
+    triangles: Floats, levels: Ints, counts: Ints, visits: Ints, plan: Floats, stack: Ints, memo: Ints, found: Ints
+) -> int:
+    """Write, as far as there is room, the visits at their triangles' levels below the given ones. Says how many."""
+    count = 0
+    for number, given, x, y, z in visits:
+        triangle, last = triangles[number], levels[number]
+        prepare(triangle, plan)
+        first = given if given >= 0 else _first_level(plan, 0, last)
+        x, x_stop = _reach(plan, 0, first, x, x + 1 if given >= 0 else counts[0] << first)
+        y, y_stop = _reach(plan, 1, first, y, y + 1 if given >= 0 else counts[1] << first)
+        z, z_stop = _reach(plan, 2, first, z, z + 1 if given >= 0 else counts[2] << first)
+        for start in range((x_stop - x) * (y_stop - y) * (z_stop - z)):
+            rest, height = start // (x_stop - x), 1
+            stack[0, 0], stack[0, 1] = first, x + start % (x_stop - x)
+            stack[0, 2], stack[0, 3] = y + rest % (y_stop - y), z + rest // (y_stop - y)
+            while height:
+                height -= 1
+                top = unsigned(height)
+                level, i, j, k = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3]
+                size, slot = EDGE_LENGTHS[unsigned(level)], unsigned((i + 37 * j + 1021 * k) & (len(memo) - 1))
+                remembers = level == last and len(memo) > 0
+                if (
+                    remembers
+                    and memo[slot, 0] == level
+                    and memo[slot, 1] == i
+                    and memo[slot, 2] == j
+                    and memo[slot, 3] == k
+                ):
+                    continue
+                if not touches(triangle, plan, i * size, j * size, k * size, size):
+                    continue
+                if remembers:
+                    memo[slot, 0], memo[slot, 1], memo[slot, 2], memo[slot, 3] = level, i, j, k
+                if level == last:
+                    if count < len(found):
+                        row = found[unsigned(count)]
+                        row[0], row[1], row[2], row[3], row[4] = number, level, i, j, k
+                    count += 1
+                else:
+                    height = _push_children(plan, stack, height, level, i, j, k)
+    return count
+
+
+@helper
+def _push_children(plan: Floats, stack: Ints, height: int, level: int, i: int, j: int, k: int) -> int:
+    size = EDGE_LENGTHS[unsigned(level)]
+    children = children_in_reach(plan, (i + 0.5) * size, (j + 0.5) * size, (k + 0.5) * size)
+    while children:
+        child, row = trailing_zeros(children), stack[unsigned(height)]
+        children &= children - 1
+        row[0], row[1], row[2], row[3] = level + 1, 2 * i + (child & 1), 2 * j + (child >> 1 & 1), 2 * k + (child >> 2)
+        height += 1
+    return height
+
+
+@kernel
+def _mark(triangles: Floats, roots: Int32s, children: Int32s, plan: Floats, stack: Ints, is_cut: Array) -> None:
+    """The stack's last column has the node of each cell's parent, or of its tree for a root."""
+    for triangle in triangles:
+        prepare(triangle, plan)
+        x, x_stop = _reach(plan, 0, 0, 0, roots.shape[0])
+        y, y_stop = _reach(plan, 1, 0, 0, roots.shape[1])
+        z, z_stop = _reach(plan, 2, 0, 0, roots.shape[2])
+        # Cells much larger than the triangle are not worth a test, since its box is then nearly as good.
+        worth_testing = _first_level(plan, 0, 52)
+        for start in range((x_stop - x) * (y_stop - y) * (z_stop - z)):
+            rest, height = start // (x_stop - x), 1
+            stack[0, 0], stack[0, 1] = 0, x + start % (x_stop - x)
+            stack[0, 2], stack[0, 3] = y + rest % (y_stop - y), z + rest // (y_stop - y)
+            while height:
+                height -= 1
+                top = unsigned(height)
+                level, i, j, k = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3]
+                place = unsigned((i & 1) + 2 * (j & 1) + 4 * (k & 1))
+                node = signed(children[unsigned(stack[top, 4]), place] if level else roots[i, j, k])
+                if node == GAP or (node < 0 and is_cut[unsigned(leaf_node(node))]):
+                    continue
+                size = EDGE_LENGTHS[unsigned(level)]
+                if (node < 0 or level > worth_testing) and not touches(
+                    triangle, plan, i * size, j * size, k * size, size
+                ):
+                    continue
+                if node < 0:
+                    is_cut[unsigned(leaf_node(node))] = True
+                else:
+                    pushed = _push_children(plan, stack, height, level, i, j, k)
+                    while height < pushed:
+                        stack[unsigned(height), 4] = node
+                        height += 1
+
+
+@kernel
+def _to_cells(visits: Ints, index_at: Int32s, trees: Int32s, keys: Keys) -> None:
+    for cell in range(len(visits)):
+        level = visits[cell, 1]
+        trees[cell] = index_at[visits[cell, 2] >> level, visits[cell, 3] >> level, visits[cell, 4] >> level]
+        for word in range(keys.shape[1]):
+            key, unused = 0, 21 * (word + 1) - level
+            for axis in range(3 if unused < 21 else 0):
+                along = visits[cell, 2 + axis]
+                bits = (along << unused if unused >= 0 else along >> -unused) & (2**21 - 1)
+                key |= spread(bits, 3) << axis
+            keys[cell, word] = key

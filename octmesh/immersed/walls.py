@@ -1,0 +1,139 @@
+"""What solvers need of the wall: distances, cut-cell geometry, and lattice-Boltzmann links.
+
+A *table* is a dict of columns with a row for some cells only. Its column "cell" has their indices, and ascends.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Bools, Floats, Ints
+from octmesh.forest.forest import Forest
+from octmesh.forest.tables import Table
+from octmesh.immersed.immersion import Immersion, unit
+from octmesh.immersed.kinds import CUT, FLUID, SOLID, Kinds
+from octmesh.keys.geometry import EDGE_LENGTHS
+from octmesh.parallel.threads import map_threads, spans
+from octmesh.surface.clipping import clip
+
+# Rest, then faces, edges and corners, each followed by its opposite. D3Q19 has the first 19.
+_HALF = sorted((v for v in itertools.product((1, 0, -1), repeat=3) if v > (0, 0, 0)), key=np.count_nonzero)
+VELOCITIES = np.array([(0, 0, 0), *(sense * np.array(v) for v in _HALF for sense in (1, -1))])
+# A share this close to 0 or 1 is that, and one that is further outside than _TOLERANCE shows an overlap.
+_ROUNDING, _TOLERANCE = 1e-13, 1e-7
+_SPAN = 2**13
+
+
+class Walls:
+    def __init__(self, immersion: Immersion, forest: Forest, kinds: Kinds) -> None:
+        self._immersion, self._forest, self._kinds = immersion, forest, kinds
+        self._origin, self._scale = immersion.brick.bounds[0], immersion.brick.tree_size
+
+    def patches(self) -> Array:
+        """For a cut cell the patch that is nearest to its centre, and otherwise −1."""
+        immersion, cut = self._immersion, np.flatnonzero(self._kinds.kinds == CUT)
+        patches = np.full(len(self._forest), -1, np.min_scalar_type(-len(immersion.surface.patch_names)))
+
+        def of_cells(cells: Ints) -> Table:
+            nearest = immersion.search.nearest(self._on_grid(cells, 0.5) * self._scale)
+            return {"patch": immersion.wall_patches[nearest.triangles]}
+
+        patches[cut] = _filled(cut, of_cells)["patch"]
+        return patches
+
+    def distances(self, *, with_vectors: bool) -> Table:
+        """From each cell's centre, positive in the fluid. The normal is the distance's gradient."""
+        immersion, sense = self._immersion, -1 if self._kinds.is_inverted else 1
+
+        def of_cells(cells: Ints) -> Table:
+            centres = self._on_grid(cells, 0.5)
+            signs = np.where(self._has_fluid_centre(cells, centres), 1.0, -1.0)
+            distances, points, triangles = immersion.search.nearest(centres * self._scale)
+            if not with_vectors:
+                return {"distance": signs * distances}
+            # Too near the wall, the way from it is all rounding.
+            is_clear = distances > 2.0**-26 * np.abs(points).max(axis=1, initial=0)
+            away = signs[:, None] * unit(centres * self._scale - points)
+            normals = np.where(is_clear[:, None], away, sense * immersion.wall_normals[triangles])
+            return {"distance": signs * distances, "nearest_point": points + self._origin, "normal": normals}
+
+        return _filled(np.arange(len(self._forest)), of_cells)
+
+    def cut_cells(self, *, in_full: bool) -> tuple[Table, bool]:
+        """The table of cut cells, and whether bodies were seen to overlap. In brief it has only volume fractions."""
+        immersion, overlaps = self._immersion, []
+        longest = self._scale.max()
+
+        def of_cells(cells: Ints) -> Table:
+            lows, sizes = self._on_grid(cells, 0), EDGE_LENGTHS[self._forest.leaves.levels[cells]]
+            found = clip(immersion.solid, lows, sizes, self._scale / longest, inverted=self._kinds.is_inverted)
+            shares = 1 - np.column_stack([found.solid_volumes, found.solid_faces])
+            overlaps.append(bool((np.abs(shares - 0.5) > 0.5 + _TOLERANCE).any()))
+            shares = np.where(np.abs(shares - 0.5) > 0.5 - _ROUNDING, shares > 0.5, shares)
+            brief = {"cell": cells, "volume_fraction": shares[:, 0]}
+            if not in_full:
+                return brief
+
+            def placed(moments: Floats, amounts: Floats) -> Floats:
+                within = np.divide(moments, amounts[:, None], np.full_like(moments, 0.5), where=amounts[:, None] > 0)
+                return self._origin + (lows + sizes[:, None] * np.clip(within, 0, 1)) * self._scale
+
+            return brief | {
+                "face_fractions": shares[:, 1:],
+                "fluid_centroid": placed(0.5 - found.solid_moments, shares[:, 0]),
+                "wall_area": found.wall_areas * (sizes * longest) ** 2,
+                "wall_projected_area": np.linalg.norm(found.wall_vectors, axis=1) * (sizes * longest) ** 2,
+                "wall_normal": unit(found.wall_vectors),
+                "wall_centroid": placed(found.wall_moments, found.wall_areas),
+                "is_split": found.is_split.view(np.uint8),
+            }
+
+        return _filled(np.flatnonzero(self._kinds.kinds == CUT), of_cells), any(overlaps)
+
+    def links(self, velocities: int) -> Table:
+        """Each step of one cell, from a centre in the fluid along a lattice velocity, that meets the wall."""
+        immersion, steps = self._immersion, VELOCITIES[1:velocities] * self._scale
+
+        def of_span(span: slice) -> Table:
+            cells = span.start + np.flatnonzero(self._kinds.kinds[span] != SOLID)
+            centres, sizes = self._on_grid(cells, 0.5), EDGE_LENGTHS[self._forest.leaves.levels[cells]]
+            reach = 1.001 * sizes * np.linalg.norm(steps, axis=1).max()
+            near = np.flatnonzero(immersion.search.nearest(centres * self._scale, reach).triangles >= 0)
+            near = near[self._has_fluid_centre(cells[near], centres[near])]
+            starts = np.repeat(centres[near] * self._scale, len(steps), axis=0)
+            shares, triangles = immersion.search.first_hits(starts, (sizes[near, None, None] * steps).reshape(-1, 3))
+            which, directions = np.divmod(met := np.flatnonzero(triangles >= 0), len(steps))
+            return {
+                "cell": cells[near[which]],
+                "direction": (1 + directions).astype(np.uint8),
+                "velocity": VELOCITIES[1 + directions].astype(np.int8),
+                "fraction": shares[met],
+                "patch": immersion.wall_patches[triangles[met]].astype(np.int32),
+            }
+
+        first = of_span(slice(0, 0))
+        pieces = [first, *map_threads(of_span, spans(len(self._forest), _SPAN), report=True)]
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in first}
+
+    def _on_grid(self, cells: Ints, within: float) -> Floats:
+        return self._immersion.grid_points(self._forest.in_morton(self._forest.leaves[cells]), within)
+
+    def _has_fluid_centre(self, cells: Ints, centres: Floats) -> Bools:
+        kinds = self._kinds.kinds[cells]
+        is_fluid = kinds == FLUID
+        is_fluid[kinds == CUT] = self._immersion.solid.sides(centres[kinds == CUT]).is_solid == self._kinds.is_inverted
+        return is_fluid
+
+
+def _filled(cells: Ints, work: Callable[[Ints], Table]) -> Table:
+    """Columns with a row for each of the cells, made in spans on threads."""
+    # The first call gives the types, and works out what threads would otherwise each work out for themselves.
+    table = {name: np.empty((len(cells), *some.shape[1:]), some.dtype) for name, some in work(cells[:0]).items()}
+
+    def fill(span: slice) -> None:
+        for name, values in work(cells[span]).items():
+            table[name][span] = values
+
+    map_threads(fill, spans(len(cells), _SPAN), report=True)
+    return table

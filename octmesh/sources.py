@@ -1,0 +1,119 @@
+"""What `build` takes as its surface: files, placed files, and case files that name those and hold options."""
+
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from octmesh.base.choices import checked_point, finite_number, one_of
+from octmesh.base.errors import OctmeshError, UsageError, reason
+from octmesh.formats.points import decoded
+from octmesh.formats.stl import read_stl
+from octmesh.options import Options
+from octmesh.surface.surface import Surface
+
+CASE_SUFFIX = ".toml"
+_PLACEMENT = ("file", "scale", "rotate", "translate")
+
+
+class Job(NamedTuple):
+    sources: list[Any]
+    options: Options
+    inputs: list[str]  # Every file that is read. The first names the output.
+
+
+def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
+    """Options that are given win over a case file's."""
+    sources, cases, settings = list(surfaces) if isinstance(surfaces, list | tuple) else [surfaces], [], dict(given)
+    if any(isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == CASE_SUFFIX for source in sources):
+        if len(sources) > 1:
+            raise UsageError("a case file names its own surfaces; give it alone")
+        cases, case = [os.fspath(sources[0])], _read_case(Path(sources[0]))
+        sources = case.pop("surface")
+        for alternatives in (("level", "cell_size"), ("domain", "padding")):
+            if given.keys() & alternatives:
+                case = {key: value for key, value in case.items() if key not in alternatives}
+        settings = case | settings
+    if not sources or not all(isinstance(source, str | os.PathLike | Surface | Mapping) for source in sources):
+        raise UsageError(
+            "the surface must be the path of an STL or case file, a dict with a 'file', or a list of those"
+        )
+    sources = [source if isinstance(source, Surface) else _checked(source) for source in sources]
+    options = Options.from_names(settings)
+    files = [part.get("file") for part in (*sources, *options.refine) if isinstance(part, dict)]
+    paths = [os.fspath(path) for path in (*files, options.coarse_mesh) if isinstance(path, str | os.PathLike)]
+    return Job(sources, options, cases + paths)
+
+
+def read_surface(sources: list[Any]) -> Surface:
+    return Surface.join([source if isinstance(source, Surface) else _placed(source) for source in sources])
+
+
+def _checked(source: Any) -> dict[str, Any]:
+    placed = dict(source) if isinstance(source, Mapping) else {"file": source}
+    for key, value in placed.items():
+        if one_of("key of a surface,", key, _PLACEMENT) != "file":
+            is_uniform = key == "scale" and np.ndim(value) == 0
+            placed[key] = checked_point(key, [finite_number(key, value)] * 3 if is_uniform else value)
+    if not isinstance(placed.get("file"), str | os.PathLike) or 0 in placed.get("scale", ()):
+        raise UsageError(f"a surface needs a file, and no scale of 0; not {source!r}")
+    return placed | {"file": os.fspath(placed["file"])}
+
+
+def _placed(source: dict[str, Any]) -> Surface:
+    """Scaled, then turned about x, y and z through the origin, then moved."""
+    surface = read_stl(source["file"])
+    if len(source) == 1:
+        return surface
+    with np.errstate(over="ignore", invalid="ignore"):
+        triangles = surface.triangles * source.get("scale", 1)
+        for axis, degrees in enumerate(source.get("rotate", ())):
+            cosine, sine = (function(math.radians(degrees % 360)) for function in (math.cos, math.sin))
+            if degrees % 90 == 0:  # So that faces along the axes stay exactly so.
+                cosine, sine = round(cosine), round(sine)
+            u, v = triangles[:, :, (axis + 1) % 3], triangles[:, :, (axis + 2) % 3]
+            u[...], v[...] = cosine * u - sine * v, sine * u + cosine * v
+        triangles += source.get("translate", 0)
+    if not np.isfinite(triangles).all():
+        raise UsageError(f"{source['file']} is placed beyond float64's range; lower its scale")
+    if math.prod(source.get("scale", ())) < 0:  # A mirror image is inside out.
+        triangles = np.ascontiguousarray(triangles[:, ::-1])
+    return Surface(triangles, surface.patch_ids, surface.patch_names, surface.sources)
+
+
+def _read_case(path: Path) -> dict[str, Any]:
+    """Keys are the flags' names, with _ or -. Paths are taken from the case file's folder."""
+    try:
+        case = _normalised(tomllib.loads(decoded(path.read_bytes())))
+    except OSError as error:
+        raise OctmeshError(f"cannot read {path}: {reason(error)}; check the path") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise OctmeshError(f"{path} is not valid TOML: {error}; correct it") from None
+    for key in case:
+        one_of(f"key in {path},", key, ("surface", *(name for name in Options.names() if name != "comm")))
+    if "surface" not in case:
+        raise UsageError(f'{path} names no surface; add a line such as surface = "hull.stl"')
+
+    def beside(entry: Any, key: str) -> Any:
+        if isinstance(entry, dict) and isinstance(entry.get(key), str):
+            return entry | {key: os.path.join(path.parent, entry[key])}  # noqa: PTH118 (keeps a trailing slash)
+        return entry
+
+    for key in case.keys() & ("surface", "refine"):
+        entries = case[key] if isinstance(case[key], list) else [case[key]]
+        case[key] = [
+            beside({"file": one} if isinstance(one, str) and key == "surface" else one, "file") for one in entries
+        ]
+    if isinstance(case.get("coarse_mesh"), str) and (path.parent / case["coarse_mesh"]).is_file():
+        case = beside(case, "coarse_mesh")
+    return beside(case, "output")
+
+
+def _normalised(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key.lower().replace("-", "_"): _normalised(inner) for key, inner in value.items()}
+    return list(map(_normalised, value)) if isinstance(value, list) else value

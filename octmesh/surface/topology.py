@@ -1,0 +1,93 @@
+"""How a surface's triangles hang together: welded vertices, bodies that agree in orientation, and holes.
+
+Triangles are put in an order of their own, by their coordinates, so that nothing computed from them depends on the
+order in the files.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from octmesh.base.arrays import Bools, Floats, Ints
+from octmesh.graphs.pieces import Pieces
+from octmesh.keys import rows
+
+# Vertices are one if they round to the same multiple of this share of the surface's size.
+_WELD = 2.0**-36
+# Holes of less than this share of the area are cracks, which change no result by more than rounding does.
+CRACKS = 1e-10
+
+
+class Topology(NamedTuple):
+    vertices: Floats
+    corners: Ints  # [triangle, corner]: a vertex. Each body's triangles are turned to agree with their majority.
+    sources: Ints  # [triangle]: its index among those given. Those that welding collapses are left out.
+    turned: Bools  # [triangle]
+    beyond: Ints  # [triangle, edge from that corner]: the one other triangle there, or −1
+    bodies: Ints  # [triangle]: the lowest triangle that such edges lead to
+    rim: Ints  # Rows (from, to): edges that no edge runs back along, as often as that is so
+
+
+def topology_of(triangles: Floats, tie_breaks: Ints) -> Topology:
+    """`tie_breaks` orders triangles that coincide."""
+    vertices, corners = _welded(triangles)
+    sources = np.flatnonzero((corners != np.roll(corners, 1, axis=1)).all(axis=1))
+    corners = corners[sources]
+    corners = np.take_along_axis(corners, (corners.argmin(axis=1)[:, None] + np.arange(3)) % 3, 1)
+    is_reversed = corners[:, 1] > corners[:, 2]
+    corners[is_reversed] = corners[is_reversed][:, [0, 2, 1]]
+    order = rows.argsort(np.column_stack([corners, tie_breaks[sources], is_reversed]))
+    corners, sources, is_reversed, count = corners[order], sources[order], is_reversed[order], len(order)
+
+    starts, ends = corners.flatten(), np.roll(corners, -1, axis=1).ravel()
+    names = np.minimum(starts, ends) * len(vertices) + np.maximum(starts, ends)
+    by_edge = rows.argsort(names[:, None])
+    firsts = np.flatnonzero(np.diff(names[by_edge], prepend=-1))
+    pairs = firsts[np.diff(firsts, append=len(names)) == 2]
+    one, other = by_edge[pairs], by_edge[pairs + 1]
+    # Each triangle has two nodes, as it stands and turned over. Neighbours agree if they run opposite ways.
+    sides, clash = Pieces(2 * count), starts[one] == starts[other]
+    for side in (0, 1):
+        sides.join(one // 3 * 2 + side, other // 3 * 2 + (clash ^ side))
+    bodies, against_first = np.divmod(sides.names()[::2], 2)
+    differs = against_first.astype(np.bool_) ^ is_reversed
+    votes = np.bincount(bodies, 2.0 * differs - 1, count)
+    is_one_sided = sides.names()[::2] == sides.names()[1::2]
+    turned = (differs != np.where(votes == 0, differs, votes > 0)[bodies]) & ~is_one_sided
+
+    beyond, flips = np.full((count, 3), -1), is_reversed ^ turned
+    beyond.flat[one], beyond.flat[other] = other // 3, one // 3
+    corners[flips], beyond[flips] = corners[flips][:, [0, 2, 1]], beyond[flips][:, ::-1]
+    upward = np.where((starts < ends) ^ np.repeat(flips, 3), 1, -1)[by_edge]
+    excess = np.add.reduceat(upward, firsts) if count else firsts
+    rim = np.stack(np.divmod(names[by_edge[firsts]], len(vertices)), axis=1)
+    rim[excess < 0] = rim[excess < 0, ::-1]
+    return Topology(vertices, corners, sources, turned, beyond, bodies, np.repeat(rim, np.abs(excess), axis=0))
+
+
+def hole_caps(topology: Topology) -> tuple[Floats, Ints]:
+    """Triangles that close every hole, as a fan about its middle, and which hole each belongs to."""
+    vertices, (starts, ends) = topology.vertices, topology.rim.T
+    loops = Pieces(len(vertices))
+    loops.join(starts, ends)
+    _, holes, sizes = np.unique(loops.names()[starts], return_inverse=True, return_counts=True)
+    middles = np.stack([np.bincount(holes, along) / sizes for along in vertices[starts].T], axis=1)
+    return np.stack([vertices[ends], vertices[starts], middles[holes]], axis=1), holes
+
+
+def area_vectors(triangles: Floats) -> Floats:
+    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]) / 2
+
+
+def _welded(triangles: Floats) -> tuple[Floats, Ints]:
+    points = triangles.reshape(-1, 3)
+    low = np.array([along.min() for along in points.T])
+    step = _WELD * 2.0 ** np.frexp(max(np.ptp(along) for along in points.T))[1]
+    # An odd offset keeps round numbers, which models are full of, away from where rounding changes.
+    cells = ((points - low) / step + 0.37).astype(np.int64)
+    order = rows.argsort(cells)
+    ordered = cells.take(order, axis=0)
+    is_first = np.r_[True, np.logical_or.reduce([along[1:] != along[:-1] for along in ordered.T])]
+    corners = np.empty(len(points), np.int64)
+    corners[order] = np.cumsum(is_first) - 1
+    return np.minimum.reduceat(points.take(order, axis=0), np.flatnonzero(is_first)), corners.reshape(-1, 3)

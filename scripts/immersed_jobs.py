@@ -1,0 +1,91 @@
+"""The measurements of `benchmark.py` against discretize and libigl (the extra [bench]), all on one thread.
+
+Each prints one JSON object. They run after a small build, so that loading kernels does not count.
+"""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+import octmesh
+from octmesh.base import progress
+from octmesh.base.arrays import Bools
+from octmesh.forest.view import Batch
+from octmesh.parallel.threads import use_threads
+
+Result = TypeVar("Result")
+VOXEL_LEVEL = 8
+
+
+def timed(work: Callable[[], Result]) -> tuple[float, Result]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def built(path: str, **options: Any) -> tuple[dict[str, float], octmesh.Mesh]:
+    """Each stage's best time of three."""
+    runs = []
+    for _ in range(3):
+        with progress.recording() as journal:
+            mesh = octmesh.build(path, **options)
+        runs.append(journal.seconds)
+    return {stage: min(run[stage] for run in runs) for stage in runs[0]}, mesh
+
+
+def peers(path: str, level: int) -> dict[str, Any]:
+    os.environ["IGL_NUM_THREADS"] = "1"
+    import discretize
+    import igl
+
+    seconds, mesh = built(path, level=level, tag="surface", fields="distance")
+    assert mesh.surface is not None
+    triangles, side = mesh.surface.triangles, mesh.domain[3] - mesh.domain[0]
+    theirs = discretize.TreeMesh([np.full(2**level, side / 2**level)] * 3, mesh.domain[:3], diagonal_balance=False)
+    seconds["discretize"], _ = timed(lambda: theirs.refine_triangle(triangles, level, finalize=False))
+
+    vertices, corners = np.unique(triangles.reshape(-1, 3), axis=0, return_inverse=True)
+    given = (vertices, corners.reshape(-1, 3))
+    centres, kinds = mesh.centroids(), mesh.fields["kind"]
+    seconds["winding"], windings = timed(lambda: igl.fast_winding_number(*given, centres))
+    seconds["igl_distances"], (squares, *_) = timed(lambda: igl.point_mesh_squared_distance(centres, *given))
+    return {
+        "cells": len(mesh),
+        "seconds": seconds,
+        "other_kinds": int(np.count_nonzero((kinds != 1) & ((kinds == 2) != (np.abs(windings) > 0.5)))),
+        "distance_error": float(np.abs(np.sqrt(squares) - np.abs(mesh.fields["distance"])).max() / side),
+    }
+
+
+def voxels(path: str, level: int) -> dict[str, Any]:
+    """Figure 11 of Hasbestan and Senocak: each cell looks its triangles up in voxels, and tests their centroids."""
+    seconds, mesh = built(path, level=level)
+    surface, brick = mesh.surface, mesh.coarse
+    assert surface is not None and isinstance(brick, octmesh.Brick)
+    octmesh.VoxelIndex(surface, brick, 2).near([(0, 0, 0)])
+    seconds["index"], index = timed(lambda: octmesh.VoxelIndex(surface, brick, VOXEL_LEVEL, most_triangles=16))
+    centroids = surface.centroids()
+
+    def holds_a_centroid(cells: Batch) -> Bools:
+        lows, highs = cells.vertices()[:, [0, 7]].transpose(1, 0, 2)
+        offsets, triangles = index.near(lows, highs)
+        which, points = np.repeat(np.arange(len(cells)), np.diff(offsets)), centroids[triangles]
+        return (
+            np.bincount(which[((lows[which] <= points) & (points < highs[which])).all(axis=1)], minlength=len(cells))
+            > 0
+        )
+
+    seconds["search"], found = timed(
+        lambda: octmesh.new(brick).refined(holds_a_centroid, recursive=True, max_level=level).balanced("face")
+    )
+    return {"cells": len(mesh), "cells_by_voxels": len(found), "seconds": seconds}
+
+
+if __name__ == "__main__":
+    with use_threads(1), progress.recording(progress.Silent()):
+        print(json.dumps({"peers": peers, "voxels": voxels}[sys.argv[1]](sys.argv[2], int(sys.argv[3]))))
