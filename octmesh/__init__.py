@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from octmesh.base.errors import LeakError, OctmeshError, OctmeshWarning, TooLargeError, UsageError
 from octmesh.base.version import VERSION
+from octmesh.parallel.launch import guard_start
 
 if TYPE_CHECKING:
     from octmesh import coarse, keys, trees
@@ -48,6 +49,8 @@ _HOMES = {
     "load": "opening",
     "new": "opening",
 }
+
+guard_start()
 
 
 def __getattr__(name: str) -> Any:

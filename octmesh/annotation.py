@@ -43,12 +43,10 @@ def annotated(mesh: Mesh, immersion: Immersion, options: Options) -> tuple[Mesh,
     facts, weights = Facts(), None
     if options.needs_kinds:
         mesh, facts = _with_wall_data(mesh, immersion, options)
-        if options.weights:
-            costs = np.array([options.weights.get(kind, 1) for kind in KINDS])
+        costs = np.array([(options.weights or {}).get(kind, 1) for kind in KINDS])
+        if mesh.ranks > 1 and (options.weights or options.keep == "fluid"):
             mesh = mesh.partitioned(weights=costs[mesh.fields["kind"]])
-            weights = costs[mesh.fields["kind"]]
-        elif options.keep == "fluid":
-            mesh = mesh.partitioned()
+        weights = costs[mesh.fields["kind"]] if options.weights else None
     if "faces" in options.fields:
         with progress.stage("faces"):
             mesh.tables["faces"] = face_table(mesh.forest)

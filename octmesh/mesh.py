@@ -4,6 +4,7 @@ A mesh's cells never change: adapting one gives another. Under MPI each rank hol
 ranks call the methods marked collective, in the same order. An error on one rank is raised on all.
 """
 
+import copy
 import dataclasses
 import functools
 import os
@@ -189,7 +190,7 @@ class Mesh(MeshData, CellView):
         """Collective. The least refinement that is 2:1 across each "face", "edge" or "corner"."""
         fields, rules = self._following(transfer)
         if self.balance in ADJACENCIES[ADJACENCIES.index(one_of("adjacency", across, ADJACENCIES)) :]:
-            return self._with(self.forest, dict(self.fields), self.balance, self.tables)
+            return self._with(self.forest, copy.deepcopy(self.fields), self.balance, copy.deepcopy(self.tables))
         forest = balance(self.forest, across)
         return self._with(forest, passed_down(fields, rules, self.forest, forest), across)
 
@@ -212,6 +213,8 @@ class Mesh(MeshData, CellView):
         fields = checked_fields(self.fields, self.forest)
         fields.pop("part", None)
         offsets = self._cut(self.ranks, weights, counts, keep_families)
+        if np.array_equal(offsets, self.rank_offsets):  # Copies all the same, so that no program depends on the ranks.
+            return self._with(self.forest, copy.deepcopy(fields), self.balance, copy.deepcopy(self.tables))
         forest, arrays = partition.repartition(self.forest, offsets, list(fields.values()))
         tables = {name: moved_table(table, self.forest, offsets) for name, table in self._tables().items()}
         return self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance, tables)

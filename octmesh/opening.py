@@ -30,6 +30,7 @@ def new(
         wanted = ranks.size * whole_number("min_per_rank", min_per_rank, 0, 2**62)
         while coarse.tree_count << coarse.dimension * level < wanted:
             level += 1
+        ranks.require_same((coarse.tree_count, coarse.domain, level), "trees, domain and level")
         return Mesh(uniform(coarse, level, ranks), balance="corner")
 
 

@@ -96,6 +96,7 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
     options, comm = job.options, communicator(job.options.comm)
     with use_threads(options.threads):
         with progress.stage("read"):
+            comm.require_same(options.recorded(), "options")
             output = comm.broadcast(None if comm.rank else _output_of_build(job))
             surface = read_surface(job.sources)
             surface = surface.capped() if options.caps else surface

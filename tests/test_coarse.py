@@ -144,6 +144,7 @@ def test_a_built_in_coarse_mesh_from_the_command_line(octmesh_command):
     [
         ((CUBE, [[0, 1, 2, 3, 4, 5, 6, 6]]), "element 0 has a vertex twice"),
         ((CUBE, [[1, 0, 3, 2, 5, 4, 7, 6]]), "element 0 is inverted"),
+        (([(0, 0), (2, 0), (1.5, 1), (0, 1.2)], [range(4)]), "twisted"),
         ((CUBE, [range(8)] * 3), "more than two elements share"),
         ((CUBE, [range(8)], [(0, 0, 0, 0, 3)]), "joined to itself"),
         ((CUBE, [range(1, 9)]), "indices from 0 to 7"),

@@ -158,6 +158,13 @@ def test_keys_grow_from_level_21_to_22_on_one_rank_and_shrink_again():
     assert (again.keys.shape[1], again.checksum) == (1, mesh.checksum)
 
 
+def test_a_partition_or_balance_that_changes_nothing_still_copies_the_fields():
+    mesh = octmesh.new("cube", 1)
+    mesh.fields["u"] = np.zeros(len(mesh))
+    for other in (mesh.partitioned(), mesh.balanced()):
+        assert not np.shares_memory(other.fields["u"], mesh.fields["u"])
+
+
 def test_fields_follow_every_change():
     def volumes(mesh):
         return 0.125**mesh.levels

@@ -92,6 +92,8 @@ def test_a_refusal_is_one_line_from_all_ranks(mpiexec, tmp_path, arguments, code
         ("1 / (mesh.rank != 1)\nmesh.nodes()", "ZeroDivisionError"),
         ("1 / (mesh.rank != 1)", "ZeroDivisionError"),
         ("from mpi4py import MPI\n1 / (mesh.rank != 1)\nMPI.COMM_WORLD.Barrier()", "ZeroDivisionError"),
+        ("mesh.rank == 0 and mesh.checksum\nmesh.refined(True)", "different collective calls"),
+        ("octmesh.new('cube', mesh.rank)", "the same trees, domain and level"),
         ("mesh.rank == 0 and sys.exit()\nmesh.nodes()", "rank 0 ended"),
     ],
 )
@@ -100,6 +102,13 @@ def test_an_error_on_one_rank_ends_all_with_one_message(mpiexec, program, messag
     assert done.returncode != 0
     assert done.stderr.count("Traceback") == 1, done.stderr
     assert len([line for line in said(done) if message in line and not line.startswith(" ")]) == 1, done.stderr
+
+
+@pytest.mark.parametrize("start", ["pass", "from mpi4py import MPI"])
+def test_an_error_before_the_first_call_ends_all(mpiexec, start):
+    program = f"import os, octmesh\n{start}\n1 / (os.environ['PMI_RANK'] != '1')\noctmesh.new('cube')"
+    done = mpiexec(2, sys.executable, "-c", program, timeout=100)
+    assert (done.returncode != 0, done.stderr.count("ZeroDivisionError")) == (True, 1)
 
 
 def test_all_ranks_can_catch_an_error_and_go_on(mpiexec):

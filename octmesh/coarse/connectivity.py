@@ -16,9 +16,8 @@ from octmesh.coarse.maps import MAPS
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.keys.boxes import BoxTree
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.shapes.cube import corner_offsets
 
-_BYTES_PER_TREE = 4000  # While the links are being made.
+_BYTES_PER_TREE = 5000  # While the links are being made.
 _NEWTON_STEPS, _NUDGE = 25, 2.0**-12
 # A point this close to a tree, as a share of the tree's size, lies in it.
 _SLACK = 1e-11
@@ -149,11 +148,15 @@ class Connectivity(CoarseMesh):
 
     def _check_shapes(self, names: Array) -> None:
         corners = self.vertices[self.tree_vertices]
-        axes = (2 * corner_offsets(self.dimension) - 1).T @ (corners - corners[:, :1])
-        axes /= np.maximum(np.abs(axes).max(axis=2, keepdims=True), np.finfo(float).tiny)
-        size = np.linalg.det(axes) if self.dimension == 3 else np.abs(np.cross(axes[:, 0], axes[:, 1])).max(axis=1)
+        # [tree, corner, axis]: the edge along that axis at that corner, pointing up the axis.
+        numbers, bits = np.arange(corners.shape[1])[:, None], 1 << np.arange(self.dimension)
+        edges = corners[:, numbers | bits] - corners[:, numbers & ~bits]
+        edges /= np.maximum(np.abs(edges).max(axis=(1, 3), keepdims=True), np.finfo(float).tiny)
+        normals = np.cross(edges[:, :, 0], edges[:, :, 1])
+        sizes = (normals * (edges[:, :, 2] if self.dimension == 3 else normals.mean(axis=1, keepdims=True))).sum(axis=2)
+        is_folded = (sizes.min(axis=1) < -_SLACK) | (sizes.max(axis=1) <= 0)
         repeats = (np.diff(np.sort(self.tree_vertices, axis=1)) == 0).any(axis=1)
-        for faulty, fault in ((repeats, "has a vertex twice"), (size <= 0, "is inverted or flat")):
+        for faulty, fault in ((repeats, "has a vertex twice"), (is_folded, "is inverted, twisted or flat")):
             if faulty.any():
                 raise OctmeshError(f"element {names[faulty.argmax()]} {fault}; correct its corners and their order")
 

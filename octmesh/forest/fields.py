@@ -32,15 +32,15 @@ def checked_fields(given: Mapping[str, object], forest: Forest) -> Fields:
                 f"field {name!r} is {values.dtype} of shape {values.shape}; it needs a number or a row of numbers for "
                 f"each of the {len(forest):,} cells"
             )
-    layout = {name: (values.dtype.name, values.shape[1:]) for name, values in fields.items()}
-    if (first := forest.comm.broadcast(layout)) != layout:
-        raise UsageError(f"all ranks need the same fields, but rank 0 has {first} and rank {forest.comm.rank} {layout}")
-    return {name: fields[name] for name in first}
+    forest.comm.require_same({name: (values.dtype.name, values.shape[1:]) for name, values in fields.items()}, "fields")
+    return {name: fields[name] for name in forest.comm.broadcast(list(fields))}
 
 
 def checked_rules(fields: Fields, given: Mapping[str, str] | None) -> dict[str, str]:
     """A rule for every field: by default the mean for floats, and the first child's value for the rest."""
     rules = {name: "mean" if values.dtype.kind in "fc" else "first" for name, values in fields.items()}
+    if not isinstance(given, Mapping | None):
+        raise UsageError(f"transfer maps fields to rules, as in {{'mass': 'sum'}}; not {given!r}")
     for name, rule in (given or {}).items():
         rules[one_of("field", name, fields)] = one_of("transfer rule", rule, _MERGES)
         if rule in ("mean", "sum") and fields[name].dtype.kind not in "fc":

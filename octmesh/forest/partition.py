@@ -20,19 +20,22 @@ from octmesh.keys.layout import digit_at, shared_digits
 from octmesh.parallel.markers import equal_offsets, moved_leaves
 
 
-def weighted_offsets(forest: Forest, weights: Array, parts: int) -> Ints:
-    """Collective. Each part ends with the first cell at which the running weight reaches its share (Algorithm 16)."""
+def whole_weights(forest: Forest, weights: Array) -> Ints:
+    """Collective. Sums of floats would depend on where ranks cut them, so they become the longest integers that can
+    be summed. If all are zero, all count alike."""
     if weights.dtype.kind not in "biuf" or not ((weights >= 0) & np.isfinite(weights)).all():
         raise UsageError("weights must be finite numbers, none of them negative")
-    comm, is_whole = forest.comm, weights.dtype.kind != "f" or bool((weights % 1 == 0).all())
-    largest, whole = zip(*comm.allgather((float(weights.max(initial=0)), is_whole)), strict=True)
-    if max(largest) == 0:
-        return equal_offsets(forest.global_count, parts)
-    # Sums of floats would depend on where ranks cut them, so weights become the longest integers that can be summed.
+    is_whole = weights.dtype.kind != "f" or bool((weights % 1 == 0).all())
+    largest, whole = zip(*forest.comm.allgather((float(weights.max(initial=0)), is_whole)), strict=True)
     spare_bits = 62 - forest.global_count.bit_length() - math.frexp(max(largest))[1]
     if spare_bits < 0 or not all(whole):
         weights = np.rint(np.ldexp(weights.astype(np.float64), spare_bits))
-    running = offsets_from_counts(weights.astype(np.int64))
+    return weights.astype(np.int64) + (max(largest) == 0)
+
+
+def weighted_offsets(forest: Forest, weights: Array, parts: int) -> Ints:
+    """Collective. Each part ends with the first cell at which the running weight reaches its share (Algorithm 16)."""
+    comm, running = forest.comm, offsets_from_counts(whole_weights(forest, weights))
     before = offsets_from_counts(comm.allgather(int(running[-1])))
     targets = equal_offsets(int(before[-1]), parts) - before[comm.rank]
     is_here = (targets > 0) & (targets <= running[-1])

@@ -8,6 +8,7 @@ from octmesh.base.arrays import Array
 from octmesh.base.memory import require_memory
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import ghost_layer
+from octmesh.forest.partition import whole_weights
 from octmesh.forest.regions import regions
 from octmesh.keys import rows
 
@@ -39,7 +40,10 @@ def part_quality(forest: Forest, labels: Array, parts: int, weights: Array | Non
     cells, cut_faces, ghost_counts, neighbours, components = comm.total(
         [np.bincount(t, minlength=parts) for t in tallies]
     )
-    loads = cells if weights is None else sum(comm.allgather(np.bincount(labels, weights, parts)))
+    loads = cells
+    if weights is not None:
+        np.add.at(loads := np.zeros(parts, np.int64), labels, whole_weights(forest, weights))
+        loads = comm.total(loads)
     imbalance = round(float(np.max(loads) / np.mean(loads)), 9) if np.any(loads) else 1.0
     lists = (values.tolist() for values in (cut_faces, ghost_counts, neighbours, components))
     return PartQuality(cells.tolist(), imbalance, int(cut_faces.sum()) // 2, *lists)

@@ -35,8 +35,6 @@ def of_kept_cells(table: Table, is_kept: Bools) -> Table:
 
 def moved_table(table: Table, forest: Forest, offsets: Ints) -> Table:
     """Collective. The table once the forest's ranks have the cells at those offsets."""
-    if np.array_equal(offsets, forest.rank_offsets):
-        return table
     numbered = table | {"cell": table["cell"] + forest.first_index}
     _, arrived = forest.comm.route(owners_of_indices(offsets, numbered["cell"]), *numbered.values())
     moved = dict(zip(numbered, arrived, strict=True))

@@ -36,7 +36,9 @@ def coarse_mesh_from(source: object) -> CoarseMesh:
         cure = f"check the path, or name one of {', '.join(BUILT_IN)}"
         raise OctmeshError(f"cannot read {name}: {reason(error)}; {cure}") from None
     if not gmsh.is_gmsh(data) and not abaqus.is_abaqus(data):
-        raise OctmeshError(f"{name} is neither a Gmsh nor an Abaqus mesh; export it as .msh or .inp")
+        raise OctmeshError(
+            f"{name} is {'' if data else 'empty, and so '}neither a Gmsh nor an Abaqus mesh; export it as .msh or .inp"
+        )
     try:
         with np.errstate(invalid="ignore"):
             return _connectivity((gmsh if gmsh.is_gmsh(data) else abaqus).parse(data), name)

@@ -67,8 +67,7 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
         numbered = _storable(table | {"cell": table["cell"] + forest.first_index})
         listed |= {f"tables/{_checked_name(name)}/{column}": values for column, values in numbered.items()}
     forms = [(name, values.dtype.name, values.shape[1:]) for name, values in listed.items()]
-    if comm.broadcast(forms) != forms:
-        raise UsageError("all ranks need the same tables, with the same columns")
+    comm.require_same(forms, "tables")
     lengths = np.array(comm.allgather(list(map(len, listed.values()))))
     row_offsets = dict(zip(listed, map(offsets_from_counts, lengths.T), strict=True))
     counted = {

@@ -67,6 +67,10 @@ class Communicator:
         """Of rows that rank r has from offsets[r] on, put those from wanted[r, 0] up to wanted[r, 1] in its `outs`."""
         fill(slice(*wanted[0].tolist()), outs)
 
+    def require_same(self, value: object, what: str) -> None:
+        if (first := self.broadcast(value)) != value:
+            raise UsageError(f"all ranks need the same {what}, but rank 0 has {first} and rank {self.rank} {value}")
+
     def route(self, destinations: Ints, *arrays: Array) -> tuple[Ints, Parcel]:
         """Send each row to its rank. Gives the sender of each row that arrives, and the rows, in senders' order."""
         order = np.argsort(destinations, kind="stable")

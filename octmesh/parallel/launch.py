@@ -1,10 +1,14 @@
 """What the environment says of an MPI launch. Nothing here loads MPI, so a serial run never pays for it."""
 
 import os
+import signal
+import sys
+from types import TracebackType
 from typing import NamedTuple
 
 # Set to 0, each process that a launcher starts works alone.
 SWITCH = "OCTMESH_MPI"
+is_guarding = True
 
 
 class Launch(NamedTuple):
@@ -37,3 +41,20 @@ def detect() -> Launch | None:
 def is_first_rank() -> bool:
     launch = detect()
     return launch is None or launch.rank == 0
+
+
+def guard_start() -> None:
+    """Until MPI is in our hands, let an uncaught error end the whole job, in which others may wait for this rank."""
+    usual_hook = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        usual_hook(kind, error, trace)
+        if is_guarding:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            # Launchers let a rank that merely exits go, but end the job for one that a signal ends.
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+
+    if detect():
+        sys.excepthook = hook

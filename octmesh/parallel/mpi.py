@@ -12,6 +12,7 @@ import pickle
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from types import TracebackType
 from typing import Any
@@ -147,20 +148,25 @@ class MPICommunicator(Communicator):
 
     @contextlib.contextmanager
     def _call(self) -> Iterator[None]:
-        self._roll_call()
+        self._roll_call(place=_calling_place())
         try:
             yield
         except BaseException as error:
             _abort(f"error: rank {self.rank} failed in mid-message: {_described(error)}")
 
     def _roll_call(
-        self, error: BaseException | None = None, *, patience: float | None = None, is_last: bool = False
+        self,
+        error: BaseException | None = None,
+        *,
+        patience: float | None = None,
+        is_last: bool = False,
+        place: int = 0,
     ) -> None:
         """Raise the first failed rank's error, if there is one. A rank that merely ended comes after those."""
         if self._is_over:
             raise _marked(OctmeshError("another rank has ended, so no collective call can be made"), self.rank == 0)
         rank = self.rank + self.size * isinstance(error, _EndedError)
-        state = np.array([_WELL if error is None else rank, not is_last], np.int64)
+        state = np.array([_WELL if error is None else rank, not is_last, place, -place], np.int64)
         request = self._comm.Iallreduce(MPI.IN_PLACE, state, MPI.MIN)
         deadline = time.monotonic() + (patience or np.inf)
         while is_last and not request.Test():
@@ -175,6 +181,12 @@ class MPICommunicator(Communicator):
             if state[0] >= self.size:  # The rank that ended says nothing more, so one that goes on has to.
                 origin = self._comm.allreduce(self.size if is_last else self.rank, MPI.MIN)
             raise _marked(error if error and state[0] == self.rank else shared, origin == self.rank)
+        if state[2] != -state[3]:
+            message = (
+                "the ranks are in different collective calls; make each on all ranks and in the same order, "
+                "checksum and cells_per_level too, and none in a callback"
+            )
+            raise _marked(OctmeshError(message), self.rank == 0)
 
     def _count_message(self, arrays: Sequence[Array]) -> None:
         self.traffic.messages += 1
@@ -225,7 +237,7 @@ def wrapped(comm: MPI.Intracomm) -> Communicator:
 
 def _end_together(comm: MPICommunicator) -> None:
     """Make an uncaught error, or an early exit, on one rank end all of them with one message."""
-    usual_hook = sys.excepthook
+    usual_hook, launch.is_guarding = sys.excepthook, False
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         agreed = error if hasattr(error, _ORIGIN) else None
@@ -242,6 +254,14 @@ def _end_together(comm: MPICommunicator) -> None:
 
     sys.excepthook = hook
     atexit.register(comm.leave, _EndedError(f"rank {comm.rank} ended while other ranks still needed it"), None)
+
+
+def _calling_place() -> int:
+    """A number for the line that asked for a collective call."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals["__name__"] in (__name__, Communicator.__module__, "contextlib"):
+        frame = frame.f_back
+    return 1 + zlib.crc32(f"{frame.f_code.co_name} {frame.f_lineno}".encode())
 
 
 def _marked(error: BaseException, began_here: bool) -> BaseException:
