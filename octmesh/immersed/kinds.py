@@ -1,6 +1,7 @@
 """Which leaves are fluid, cut or solid.
 
 Siblings that are not cut share their parent's centre, so no wall lies between them and one ray decides for all.
+One of them may carry that on to its grandparent's centre.
 No rank needs another for that. Only a flood fill from seeds has to follow regions across ranks.
 """
 
@@ -11,7 +12,7 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.arrays import Bytes, Floats, Int32s, Ints, Keys, Levels
 from octmesh.base.errors import LeakError, OctmeshError
-from octmesh.base.jit import kernel, unsigned
+from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.wording import numbers_text
 from octmesh.forest.forest import Forest
@@ -21,12 +22,11 @@ from octmesh.forest.search import locate
 from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.touching import cut_leaves, require_resolution
 from octmesh.keys.geometry import EDGE_LENGTHS
-from octmesh.keys.layout import shared_digits
+from octmesh.keys.layout import digit_at, shared_digits
 from octmesh.parallel.threads import map_threads, spans
 
 FLUID, CUT, SOLID = range(3)
-# From a cell's centre to its furthest sibling's, in cell sizes.
-_FAMILY_REACH = 1.75
+_DIAGONAL = 1.75
 
 
 class Kinds(NamedTuple):
@@ -41,10 +41,10 @@ def by_winding(immersion: Immersion, forest: Forest, *, is_inverted: bool) -> Ki
 
     def of_span(span: slice) -> bool:
         cells, own = forest.in_morton(forest.leaves[span]), kinds[span]
-        groups, firsts = np.empty(len(cells), np.int64), np.empty(len(cells), np.int64)
-        count = _group_siblings(cells.trees, cells.keys, cells.levels, own, np.full(MAX_LEVEL + 1, -1), groups, firsts)
-        asked = cells[firsts[:count]]
-        shared = solid.sides(immersion.grid_points(asked, 0.5), _FAMILY_REACH * EDGE_LENGTHS[asked.levels])
+        groups, centres = np.empty(len(cells), np.int64), np.empty((2 * len(cells), 3), np.int64)
+        count = _group(cells.trees, cells.keys, cells.levels, own, np.full(MAX_LEVEL + 1, -1), centres, groups)
+        asked, reach = cells[centres[:count, 0]], _DIAGONAL * EDGE_LENGTHS[centres[:count, 1] - 1]
+        shared = solid.sides(immersion.grid_points(asked, 0.5), reach)
         # The last entry serves the cut cells, and a value of 3 marks those that have to be asked by themselves.
         verdicts = np.where(shared.is_sure, SOLID * (shared.is_solid != is_inverted), 3)
         own[:] = np.r_[verdicts, CUT].astype(np.uint8)[groups]
@@ -99,19 +99,45 @@ def _cut(immersion: Immersion, forest: Forest) -> Bytes:
     return cut_leaves(immersion.on_grid, forest).view(np.uint8)
 
 
+@helper
+def _centre(trees: Int32s, keys: Keys, cell: int, level: int, latest: Ints, centres: Ints, count: int) -> int:
+    """The row for the centre of a cell's ancestor above `level`. If it is new, it is row `count`."""
+    row = latest[unsigned(level)]
+    if (
+        row < 0
+        or trees[centres[row, 0]] != trees[cell]
+        or shared_digits(keys, centres[row, 0], keys, cell, 3) < level - 1
+    ):
+        row = latest[unsigned(level)] = count
+        centres[row, 0], centres[row, 1], centres[row, 2] = cell, level, row
+    return row
+
+
 @kernel
-def _group_siblings(
-    trees: Int32s, keys: Keys, levels: Levels, kinds: Bytes, latest: Ints, groups: Ints, firsts: Ints
-) -> int:
-    """Number the families of uncut cells, with −1 for a cut one, and note each family's first. Says how many."""
+def _group(trees: Int32s, keys: Keys, levels: Levels, kinds: Bytes, latest: Ints, centres: Ints, groups: Ints) -> int:
+    """Number the groups of uncut cells that ancestors' centres join, with −1 for a cut cell, and say how many.
+
+    Then centres[group] has one of its cells, and the level just below the ancestor that holds them all.
+    """
     count = 0
     for cell in range(len(keys)):
-        level, groups[cell] = levels[cell], -1
+        level, groups[cell] = max(signed(levels[cell]), 1), -1
         if kinds[cell] != CUT:
-            last = latest[unsigned(level)]
-            if last >= 0 and trees[last] == trees[cell] and shared_digits(keys, last, keys, cell, 3) >= level - 1:
-                groups[cell] = groups[last]
-            else:
-                groups[cell], firsts[count], latest[unsigned(level)] = count, cell, cell
-                count += 1
-    return count
+            own = groups[cell] = _centre(trees, keys, cell, level, latest, centres, count)
+            count += own == count
+            # The child that lies opposite its parent's own place touches the grandparent's centre too.
+            if level > 1 and digit_at(keys, cell, level, 3) + digit_at(keys, cell, level - 1, 3) == 7:
+                centres[own, 2] = _centre(trees, keys, cell, level - 1, latest, centres, count)
+                count += centres[own, 2] == count
+    for cell in range(len(keys)):
+        while groups[cell] >= 0 and centres[groups[cell], 2] != groups[cell]:
+            groups[cell] = centres[groups[cell], 2]
+    kept = 0
+    for row in range(count):
+        if centres[row, 2] == row:
+            centres[kept, 0], centres[kept, 1], centres[row, 2] = centres[row, 0], centres[row, 1], kept
+            kept += 1
+    for cell in range(len(keys)):
+        if groups[cell] >= 0:
+            groups[cell] = centres[groups[cell], 2]
+    return kept
