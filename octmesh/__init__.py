@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from octmesh.mesh import Mesh
     from octmesh.opening import check, load, new
     from octmesh.pipeline import MeshSize, build
+    from octmesh.sources import read_surface
 
 __version__ = VERSION
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "keys",
     "load",
     "new",
+    "read_surface",
     "trees",
 ]
 
@@ -48,6 +50,7 @@ _HOMES = {
     "check": "opening",
     "load": "opening",
     "new": "opening",
+    "read_surface": "sources",
 }
 
 guard_start()

@@ -7,7 +7,7 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Array
-from octmesh.base.choices import KINDS, LATTICES
+from octmesh.base.choices import KINDS, LATTICES, WALL_FIELDS
 from octmesh.base.errors import OctmeshError
 from octmesh.forest import vertices
 from octmesh.forest.tables import Table, face_table
@@ -64,10 +64,19 @@ def _with_wall_data(mesh: Mesh, immersion: Immersion, options: Options) -> tuple
     forest, wanted = mesh.forest, set(options.fields)
     with progress.stage("kinds"):
         if options.seed:
-            kinds = by_flooding(immersion, forest, np.array(options.seed), np.reshape(options.outside, (-1, 3)))
+            kinds, strays = by_flooding(immersion, forest, np.array(options.seed), np.reshape(options.outside, (-1, 3)))
+            if strays and wanted & set(WALL_FIELDS) - {"kind", "patch"}:
+                progress.warn(
+                    f"the fill and the first seed's side of the surface differ in {strays:,} cells, so fractions, "
+                    "links and signs in the cut cells beside those are wrong; close the surface round the fluid, "
+                    "remove parts that the seeds do not reach, or refine narrow passages"
+                )
         else:
             kinds = by_winding(immersion, forest, is_inverted=options.fluid == "inside")
         mesh.fields["kind"] = kinds.kinds
+        beyond_ground = (immersion.surface.bounds - immersion.coarse.bounds)[:, :2] * [[1], [-1]] > 0
+        if options.fluid == "above" and beyond_ground.any():
+            progress.warn("the domain reaches past the terrain's sides, where all is fluid; keep --domain within them")
         if options.keep == "fluid":
             if not forest.comm.total(np.count_nonzero(kinds.kinds != SOLID)):
                 raise OctmeshError("every cell is solid, so --keep fluid leaves none; check --fluid and the domain")
@@ -111,7 +120,7 @@ def _volume_of(mesh: Mesh, chosen: Array) -> float:
 def _warn_if_inexact(immersion: Immersion, overlaps: bool) -> None:
     if immersion.solid.is_open:
         progress.warn("the surface is open, so fractions are not exact near its holes: they take those as capped")
-    if overlaps:
+    if overlaps or (not immersion.solid.is_open and immersion.solid.has_buried_walls()):
         progress.warn(
-            "the surface overlaps itself, so fractions and wall areas are not exact where it does; unite its bodies"
+            "the surface overlaps or touches itself, so fractions and wall areas are not exact there; unite it"
         )

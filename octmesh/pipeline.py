@@ -31,7 +31,7 @@ from octmesh.formats.publish import require_writable
 from octmesh.formats.stl import stem_of
 from octmesh.immersed.budget import Budget
 from octmesh.immersed.immersion import Immersion
-from octmesh.immersed.refinement import Refinement
+from octmesh.immersed.refinement import FEATURE_RULES, Refinement
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.mesh import Mesh
 from octmesh.options import DEFAULT_PADDING, Options
@@ -51,6 +51,8 @@ Source: TypeAlias = str | os.PathLike[str] | Surface | Mapping[str, Any]
 _DEEPEST_ON_A_SURFACE = 40
 # The cells to split, and their copies on the way into the sweep.
 _COUNTING_BYTES = 8
+# At the surface's own level, a rule for its features would add nothing.
+_FEATURE_LEVELS = 2
 # Python, numpy, h5py and numba with its kernels.
 _IDLE_BYTES = 200 * 10**6
 
@@ -145,7 +147,9 @@ def _request(immersion: Immersion, rules: list[Rule], options: Options, comm: Co
         level = _DEEPEST_ON_A_SURFACE if options.tag == "surface" or rules or options.needs_kinds else MAX_LEVEL
     if options.min_level > level:
         raise UsageError(f"--min-level {options.min_level} is finer than the surface's level, {level}; lower it")
-    rules = [rule | {"level": level if (own := _level_of(rule, coarse)) is None else own} for rule in rules]
+    usual = {"level": level}, {"level": min(level + _FEATURE_LEVELS, MAX_LEVEL)}
+    rules = [usual[rule["rule"] in FEATURE_RULES] | rule for rule in rules]
+    rules = [rule | {"level": _level_of(rule, coarse)} for rule in rules]
     refinement = Refinement(immersion, options.tag, level, rules, options.buffer)
     budget, cap = Budget(refinement, options.balance), refinement.finest
     if options.max_cells:
@@ -164,7 +168,10 @@ def _request(immersion: Immersion, rules: list[Rule], options: Options, comm: Co
 def _with_points(rule: Rule) -> Rule:
     if rule["rule"] != "points":
         return rule
-    points = np.asarray(read_points(rule["file"]) if "file" in rule else rule["points"])
+    try:
+        points = read_points(rule["file"]) if "file" in rule else np.asarray(rule["points"])
+    except ValueError:  # Rows of different lengths.
+        points = np.empty(0)
     if points.dtype.kind not in "iuf" or points.shape[-1:] != (3,) or not np.isfinite(points).all():
         raise UsageError("the points of a points rule must be finite numbers in shape (count, 3)")
     return rule | {"points": np.ascontiguousarray(points.reshape(-1, 3), np.float64)}

@@ -3,7 +3,7 @@
 import math
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from octmesh.base.errors import OctmeshError, UsageError, reason
 from octmesh.formats.points import decoded
 from octmesh.formats.stl import read_stl
 from octmesh.options import Options
+from octmesh.rules import checked_rules
 from octmesh.surface.surface import Surface
 
 CASE_SUFFIX = ".toml"
@@ -49,15 +50,17 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
     return Job(sources, options, cases + paths)
 
 
-def read_surface(sources: list[Any]) -> Surface:
-    return Surface.join([source if isinstance(source, Surface) else _placed(source) for source in sources])
+def read_surface(surfaces: Any) -> Surface:
+    """The triangles of an STL file, a dict that places one, or a list of those."""
+    sources = surfaces if isinstance(surfaces, list | tuple) and surfaces else [surfaces]
+    return Surface.join([source if isinstance(source, Surface) else _placed(_checked(source)) for source in sources])
 
 
 def _checked(source: Any) -> dict[str, Any]:
     placed = dict(source) if isinstance(source, Mapping) else {"file": source}
     for key, value in placed.items():
         if one_of("key of a surface,", key, _PLACEMENT) != "file":
-            is_uniform = key == "scale" and np.ndim(value) == 0
+            is_uniform = key == "scale" and not isinstance(value, Iterable)
             placed[key] = checked_point(key, [finite_number(key, value)] * 3 if is_uniform else value)
     if not isinstance(placed.get("file"), str | os.PathLike) or 0 in placed.get("scale", ()):
         raise UsageError(f"a surface needs a file, and no scale of 0; not {source!r}")
@@ -103,11 +106,9 @@ def _read_case(path: Path) -> dict[str, Any]:
             return entry | {key: os.path.join(path.parent, entry[key])}  # noqa: PTH118 (keeps a trailing slash)
         return entry
 
-    for key in case.keys() & ("surface", "refine"):
-        entries = case[key] if isinstance(case[key], list) else [case[key]]
-        case[key] = [
-            beside({"file": one} if isinstance(one, str) and key == "surface" else one, "file") for one in entries
-        ]
+    surfaces = case["surface"] if isinstance(case["surface"], list) else [case["surface"]]
+    case["surface"] = [beside({"file": one} if isinstance(one, str) else one, "file") for one in surfaces]
+    case["refine"] = [beside(rule, "file") for rule in checked_rules(case.get("refine", ()))]
     if isinstance(case.get("coarse_mesh"), str) and (path.parent / case["coarse_mesh"]).is_file():
         case = beside(case, "coarse_mesh")
     return beside(case, "output")

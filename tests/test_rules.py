@@ -154,6 +154,8 @@ def test_a_bad_rule_is_refused(rule, cause):
     "text",
     [
         "1.5 2 -3\n4 5e-1 6\n",
+        "X (m)\tY (m)\tZ (m)\n1.5\t2\t-3\n4\t0.5\t6\n",
+        "id,x,y,z,\nA,1.5,2,-3,\nB,4,0.5,6,\n",
         "\ufeffSurvey 2\r\n\r\nx,y,z\r\n1.5, 2, -3\r\n,,\r\n4,.5,6",
         "X [m];Y [m];Z [m]\n1,5;2;-3\n4;0,5;6\n",
         "1,5\t2\t-3\n# none\n4\t5D-1\t6\n",
@@ -164,7 +166,18 @@ def test_point_files_as_people_save_them(tmp_path, text):
     assert read_points(saved(tmp_path / "a.txt", text.encode())).tolist() == [[1.5, 2, -3], [4, 0.5, 6]]
 
 
-@pytest.mark.parametrize("text", ["1 2 3\n4 5\n", "1 2 3\n4 5 6 7\n", "1 2 3\n4 nan 6\n", "x\n1,5,2,5,3,5\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 2 3\n4 5\n",
+        "1 2 3\n4 5 6 7\n",
+        "1 2 3\n4 nan 6\n",
+        "x\n1,5,2,5,3,5\n",
+        "x,y,z\nn/a,1,2\n",
+        "\nnan,1,2\n",
+        "\nid,x,y\n1,2,3",
+    ],
+)
 def test_a_point_file_that_is_unclear_names_its_line(tmp_path, text):
     with pytest.raises(OctmeshError, match=r"a\.txt, line 2"):
         read_points(saved(tmp_path / "a.txt", text.encode()))

@@ -132,7 +132,9 @@ def test_uncut_cells_are_solid_where_the_winding_number_exceeds_a_half(name, tag
     assert np.array_equal((mesh.fields["kind"][uncut] == SOLID)[is_clear], windings[is_clear] > 0.5)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("hole", "is open"), ("overlapping", "overlaps itself")])
+@pytest.mark.parametrize(
+    ("name", "cause"), [("hole", "is open"), ("overlapping", "overlaps"), ("touching", "touches itself")]
+)
 def test_fractions_say_when_they_cannot_be_exact(name, cause):
     with pytest.warns(OctmeshWarning, match=cause):
         fractions = build(DIRTY[name], "volume_fraction").fields["volume_fraction"]
@@ -206,6 +208,19 @@ def test_below_open_terrain_is_solid(upside_down):
     shadows = np.cross(ground[:, 1] - ground[:, 0], ground[:, 2] - ground[:, 0])[:, 2] / 2
     assert solid_volume(mesh) == pytest.approx(shadows @ ground[:, :, 2].mean(axis=1), rel=1e-9)
     assert (mesh.tables["cut_cells"]["wall_normal"][:, 2] > 0).all()
+    cut = mesh.tables["cut_cells"]
+    through_faces = (cut["face_fractions"][:, 1::2] - cut["face_fractions"][:, ::2]) * 62.5**2
+    np.testing.assert_allclose(through_faces, cut["wall_normal"] * cut["wall_projected_area"][:, None], atol=1e-6)
+    built_on = build(
+        np.concatenate([given_ground, box((100, 100, -400), (600, 600, 700))]),
+        "kind",
+        (0, 0, -1000, 2000, 2000, 1000),
+        5,
+        fluid="above",
+    )
+    assert built_on.fields["kind"][built_on.locate([(300, 300, -100), (300, 300, 500)]).cells].tolist() == [SOLID] * 2
+    with pytest.warns(OctmeshWarning, match="past the terrain's sides"):
+        build(given_ground, "kind", None, level=2, fluid="above")
     heights = mesh.centroids()[:, 2]
     assert (mesh.fields["distance"][heights < 80] < 0).all()
     assert (mesh.fields["kind"][heights > 600] == FLUID).all()
@@ -229,10 +244,36 @@ def test_a_seed_fills_a_pipe_that_caps_close():
 @pytest.mark.filterwarnings("ignore:the surface is open")
 def test_a_seed_fills_a_duct_that_the_domain_closes():
     duct = box((0, 0.3, 0.3), (1, 0.6, 0.7))[4:]
-    mesh = build(duct, "volume_fraction,cut_cells", seed=(0.5, 0.45, 0.5), outside=(0.5, 0.9, 0.9))
+    mesh = build(duct, "volume_fraction,cut_cells", seed=(0.001, 0.4, 0.4), outside=(0.5, 0.9, 0.9))
     cut = mesh.tables["cut_cells"]
     assert 1 - solid_volume(mesh) == pytest.approx(0.12)
     np.testing.assert_allclose(cut["face_fractions"][:, :2].T, [cut["volume_fraction"]] * 2, atol=1e-12)
+
+
+def test_pieces_that_meet_as_well_as_float32_lets_them_are_one_pipe():
+    duct = box((0.1, 0.3, 0.3), (0.5, 0.6, 0.7))[4:]
+    pieces = np.concatenate([duct, duct + np.array((0.4 + 3e-8, -2e-8, 1e-8))])
+    mesh = build(pieces, "volume_fraction", caps=True, seed=(0.2, 0.45, 0.5))
+    assert mesh.surface.patch_names == ("body", "cap_1", "cap_2")
+    assert 1 - solid_volume(mesh) == pytest.approx(0.8 * 0.12, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the surface is open")
+def test_a_seam_between_pieces_of_different_fineness_gets_no_cap():
+    def tube(low, high, points):
+        return make_geometries.revolved(np.r_[low, high], np.r_[0.3, 0.3], points)[: 2 * points] + np.array(
+            (0.5, 0.5, 0)
+        )
+
+    mesh = build(np.concatenate([tube(0.1, 0.47, 32), tube(0.47, 0.9, 64)]), "kind", caps=True, seed=(0.5, 0.5, 0.25))
+    assert mesh.surface.patch_names == ("body", "cap_1", "cap_2")
+    assert mesh.fields["kind"][mesh.locate([(0.5, 0.5, 0.75), (0.02, 0.02, 0.5)]).cells].tolist() == [FLUID, SOLID]
+
+
+def test_fluid_that_no_seed_reaches_is_solid_and_its_cut_cells_get_a_warning():
+    with pytest.warns(OctmeshWarning, match="the fill and the first seed's side"):
+        mesh = build(np.concatenate([box(0.1, 0.4), box(0.6, 0.9)]), "volume_fraction", seed=(0.25, 0.25, 0.25))
+    assert mesh.fields["kind"][mesh.locate([[0.25] * 3, [0.75] * 3]).cells].tolist() == [FLUID, SOLID]
 
 
 def test_a_leak_is_an_error_with_its_path(tmp_path, peer):

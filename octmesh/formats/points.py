@@ -1,6 +1,7 @@
 """Lists of points as text: reading x y z rows as people save them, and writing a path for viewers."""
 
 import codecs
+import math
 import os
 import re
 from pathlib import Path
@@ -11,8 +12,8 @@ from octmesh.base.arrays import Floats
 from octmesh.base.errors import OctmeshError, reason
 from octmesh.formats.publish import staged
 
-_NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
-_FIRST_ROW = re.compile(rf'^[ \t"]*{_NUMBER}[ \t"]*[,; \t][ \t"]*{_NUMBER}.*', re.MULTILINE)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_UNIT = re.compile(r"\(.*?\)|\[.*?\]")
 
 
 def decoded(data: bytes) -> str:
@@ -31,32 +32,36 @@ def read_points(path: str | os.PathLike[str]) -> Floats:
         text = re.sub(r"#.*", "", decoded(Path(path).read_bytes()))
     except OSError as error:
         raise OctmeshError(f"cannot read {name}: {reason(error)}; check the path") from None
-    if (first := _FIRST_ROW.search(text)) is None:
-        raise OctmeshError(f"{name} has no points; give x, y and z on each line")
-    # Commas separate numbers unless something else does.
-    separator = ";" if ";" in first[0] else "," if re.fullmatch(r"[^\s,]+(\s*,\s*[^\s,]*)+", first[0].strip()) else None
-    titles = text[: first.start()].strip().rpartition("\n")[2].lower().replace('"', "").split(separator)
-    initials = [re.split(r"[^a-z]", title.strip())[0] for title in titles]
-    is_named = all(initials.count(axis) == 1 for axis in "xyz")
-    columns, lines = (
-        [initials.index(axis) for axis in "xyz"] if is_named else [0, 1, 2],
-        text[first.start() :].split("\n"),
-    )
-    width, points = len(initials) if is_named else 3, []
-    for number, line in enumerate(lines, 1 + text.count("\n", 0, first.start())):
-        if words := [word for word in line.replace('"', "").split(separator) if word.strip()]:
+    columns, width, points = [0, 1, 2], 3, []
+    has_begun = False
+    for number, line in enumerate(text.split("\n"), 1):
+        words = _words(line if has_begun else _UNIT.sub("", line))
+        if not has_begun and {"x", "y"} <= set(names := [re.split(r"[^a-z]", word)[0] for word in words]):
+            if any(names.count(axis) != 1 for axis in "xyz"):
+                raise OctmeshError(f"{name}, line {number:,}: the header must name x, y and z once each")
+            columns, width, has_begun = [names.index(axis) for axis in "xyz"], len(words), True
+        # A title may hold numbers, but a line that is mostly numbers is a point.
+        elif words and (has_begun or 2 * sum(bool(_NUMBER.fullmatch(word)) for word in words) > len(words)):
+            has_begun = True
             try:
-                if len(words) != width:
+                points.append([float(words[column].replace(",", ".").replace("d", "e")) for column in columns])
+                if not max(columns) < len(words) <= width or not math.isfinite(sum(points[-1])):
                     raise ValueError
-                points.append([float(words[column].lower().replace(",", ".").replace("d", "e")) for column in columns])
-                if not np.isfinite(sum(points[-1])):
-                    raise ValueError
-            except ValueError:
+            except (ValueError, IndexError):
                 raise OctmeshError(
-                    f"{name}, line {number:,}: expected {width} finite numbers, but found {line.strip()[:60]!r}; give "
-                    "x, y and z alone, or name them in a header"
+                    f"{name}, line {number:,}: expected finite x, y and z, but found {line.strip()[:60]!r}; give "
+                    "those alone, or name them in a header"
                 ) from None
+    if not points:
+        raise OctmeshError(f"{name} has no points; give x, y and z on each line")
     return np.array(points)
+
+
+def _words(line: str) -> list[str]:
+    """Commas separate numbers unless something else does."""
+    line = line.lower().replace('"', "").strip().rstrip(",; \t")
+    by_commas = "," in line and not re.search(r"\d\s+[-+.\d]", line)
+    return [word.strip() for word in line.split(";" if ";" in line else "," if by_commas else None)]
 
 
 def write_path(path: Path, points: Floats) -> None:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base import progress
 from octmesh.base.arrays import Bytes, Floats, Int32s, Ints, Keys, Levels
 from octmesh.base.errors import LeakError, OctmeshError
 from octmesh.base.jit import helper, kernel, signed, unsigned
@@ -33,32 +32,41 @@ class Kinds(NamedTuple):
     kinds: Bytes
     is_inverted: bool  # The fluid is what the surface encloses.
     overlaps: bool
+    is_capped: bool  # The sides of the surface are those of the capped one.
 
 
 def by_winding(immersion: Immersion, forest: Forest, *, is_inverted: bool) -> Kinds:
     """Collective."""
-    kinds, solid = _cut(immersion, forest), immersion.solid
+    return _by_side(immersion, forest, _cut(immersion, forest), is_inverted, capped=False)
+
+
+def _by_side(immersion: Immersion, forest: Forest, kinds: Bytes, is_inverted: bool, *, capped: bool) -> Kinds:
+    solid = immersion.solid
 
     def of_span(span: slice) -> bool:
         cells, own = forest.in_morton(forest.leaves[span]), kinds[span]
         groups, centres = np.empty(len(cells), np.int64), np.empty((2 * len(cells), 3), np.int64)
         count = _group(cells.trees, cells.keys, cells.levels, own, np.full(MAX_LEVEL + 1, -1), centres, groups)
         asked, reach = cells[centres[:count, 0]], _DIAGONAL * EDGE_LENGTHS[centres[:count, 1] - 1]
-        shared = solid.sides(immersion.grid_points(asked, 0.5), reach)
+        shared = solid.sides(immersion.grid_points(asked, 0.5), reach, capped=capped)
         # The last entry serves the cut cells, and a value of 3 marks those that have to be asked by themselves.
         verdicts = np.where(shared.is_sure, SOLID * (shared.is_solid != is_inverted), 3)
         own[:] = np.r_[verdicts, CUT].astype(np.uint8)[groups]
         doubtful = np.flatnonzero(own == 3)
-        alone = solid.sides(immersion.grid_points(cells[doubtful], 0.5))
+        alone = solid.sides(immersion.grid_points(cells[doubtful], 0.5), capped=capped)
         own[doubtful] = SOLID * (alone.is_solid != is_inverted)
         return shared.overlaps or alone.overlaps
 
     overlaps = any(map_threads(of_span, spans(len(forest)), report=True))
-    return Kinds(kinds, is_inverted, bool(forest.comm.total(overlaps)))
+    return Kinds(kinds, is_inverted, bool(forest.comm.total(overlaps)), capped)
 
 
-def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Floats) -> Kinds:
-    """Collective. Fluid is what can be reached from a seed without entering a cut cell."""
+def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Floats) -> tuple[Kinds, int]:
+    """Collective. Fluid is what can be reached from a seed without entering a cut cell.
+
+    Within cut cells it is the first seed's side of the capped surface. Also says how many uncut cells that side
+    would get wrong.
+    """
     kinds, comm, ghosts = _cut(immersion, forest), forest.comm, ghost_layer(forest, "face")
     names, _ = regions(ghosts, kinds)
     points = np.concatenate([seeds, outside])
@@ -85,13 +93,10 @@ def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Fl
             "with --caps or by ending the domain there",
             centres[np.argsort(order)],
         )
+    is_inverted = bool(immersion.solid.sides(immersion.brick.to_grid(seeds[:1]), capped=True).is_solid[0])
+    by_side = _by_side(immersion, forest, kinds.copy(), is_inverted, capped=True)
     kinds[(kinds != CUT) & ~np.isin(names, flooded)] = SOLID
-    sides = immersion.solid.sides(immersion.brick.to_grid(seeds))
-    if sides.is_solid.any() != sides.is_solid.all():
-        progress.warn(
-            "some seeds lie inside the surface and some outside; cut cells take the first seed's side as fluid"
-        )
-    return Kinds(kinds, bool(sides.is_solid[0]), sides.overlaps)
+    return by_side._replace(kinds=kinds), int(comm.total(np.count_nonzero(kinds != by_side.kinds)))
 
 
 def _cut(immersion: Immersion, forest: Forest) -> Bytes:

@@ -33,6 +33,7 @@ from octmesh.trees import tiles
 
 Rule = dict[str, Any]
 Test = Callable[[Batch], Any]
+FEATURE_RULES = ("edges", "curvature", "gaps")
 _BYTES_PER_GAP = 800
 _CELLS_TO_SHARE = 64  # For each rank. Until a rule has reached that many cells, all ranks do the same.
 
@@ -143,7 +144,7 @@ class Refinement:
             if ignored := len(rule["points"]) - int(comm.total(count)):
                 progress.warn(f"{ignored:,} of a rule's {len(rule['points']):,} points lie outside the domain")
             yield cells
-        elif kind in ("edges", "curvature", "gaps"):
+        elif kind in FEATURE_RULES:
             chosen = self._chosen(rule.get("patch"))[immersion.solid.topology.sources]
             triangles, brick = immersion.solid.triangles[: len(chosen)][chosen], immersion.brick
             if kind == "edges":
@@ -210,6 +211,8 @@ class Refinement:
             if is_ours:
                 flags = map_threads(flags_of, [cells[span] for span in spans(len(cells), 2**14)])
                 cells = cells[np.concatenate(flags)]
+                if len(cells) == 0 and not is_shared:
+                    progress.warn("a rule's region lies outside the domain, so it refines nothing")
             elif depth >= min_level:
                 cells = cells[flags_of(cells)]
             yield cells

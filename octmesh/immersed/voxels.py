@@ -36,6 +36,8 @@ class VoxelIndex:
     """
 
     def __init__(self, surface: Surface, brick: Brick, level: int, most_triangles: int = 0) -> None:
+        if not isinstance(surface, Surface) or not isinstance(brick, Brick):
+            raise UsageError("give a surface from read_surface or a mesh, and a Brick")
         self._brick = brick
         level = whole_number("level", level, 0, MAX_LEVEL)
         most = whole_number("most_triangles", most_triangles, 0, 2**62)
@@ -70,7 +72,7 @@ class VoxelIndex:
 
         Those include every triangle that does so itself, inside the domain.
         """
-        ends = [np.asarray(end, np.float64) for end in (lows, lows if highs is None else highs)]
+        ends = [np.array(end, np.float64, ndmin=2) for end in (lows, lows if highs is None else highs)]
         if ends[0].shape != ends[1].shape or ends[0].shape[1:] != (3,) or finite_number("margin", margin) < 0:
             raise UsageError("give points, or two corners of boxes, in shape (count, 3), and a margin of 0 or more")
         if self._tree is None:

@@ -122,7 +122,8 @@ class Walls:
     def _has_fluid_centre(self, cells: Ints, centres: Floats) -> Bools:
         kinds = self._kinds.kinds[cells]
         is_fluid = kinds == FLUID
-        is_fluid[kinds == CUT] = self._immersion.solid.sides(centres[kinds == CUT]).is_solid == self._kinds.is_inverted
+        sides = self._immersion.solid.sides(centres[kinds == CUT], capped=self._kinds.is_capped)
+        is_fluid[kinds == CUT] = sides.is_solid == self._kinds.is_inverted
         return is_fluid
 
 

@@ -2,8 +2,8 @@
 
 Along each axis, the solid's length on a line is a sum over the triangles that the line goes on to meet. So areas,
 volume and moments are sums over the column beyond the cube. They are continuous in the geometry, and no degenerate
-case arises but one: a wall that lies in a face, which counts as just on its fluid side. A cap there counts as just
-on the other, which leaves the face open.
+case arises but one: a wall that lies in a face, which counts as just on its fluid side. A hole's cap there counts as
+just on the other, which leaves the face open.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,15 @@ def clip(solid: Solid, lows: Floats, sizes: Floats, stretch: Floats, *, inverted
     """With `inverted`, solid and fluid change places."""
     results, is_split = np.zeros((len(lows), _COLUMNS)), np.zeros(len(lows), np.bool_)
     outward = -solid.outward if inverted else solid.outward
-    surface = (solid.tree.nodes, solid.tree.order, solid.triangles, outward, solid.topology.beyond, stretch)
+    surface = (
+        solid.tree.nodes,
+        solid.tree.order,
+        solid.triangles,
+        outward,
+        solid.topology.beyond,
+        solid.is_ground,
+        stretch,
+    )
 
     def task(span: slice) -> None:
         done, room = span.start, 64
@@ -250,6 +258,7 @@ def _clip(
     triangles: Floats,
     outward: Floats,
     beyond: Ints,
+    is_ground: bool,
     stretch: Floats,
     lows: Floats,
     sizes: Floats,
@@ -274,7 +283,7 @@ def _clip(
                 if is_near and node >= first_leaf:
                     number = order[unsigned(node - first_leaf)]
                     _to_cube(triangles[number], low, size, polygons[0])
-                    count = _add_triangle(polygons, axis, outward[number], number < len(beyond), result)
+                    count = _add_triangle(polygons, axis, outward[number], is_ground or number < len(beyond), result)
                     if count and number < len(beyond) and _main_axis(triangles[number]) == axis:
                         if wall_count == len(walls):
                             return cube

@@ -13,6 +13,7 @@ import numpy as np
 from octmesh.base import exact
 from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.graphs.pieces import Pieces
 from octmesh.keys.boxes import BoxTree, after, distance_squared
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.surface.topology import CRACKS, Topology, area_vectors, hole_caps, topology_of
@@ -33,7 +34,9 @@ class Solid:
     """
 
     def __init__(self, triangles: Floats, tie_breaks: Ints, floor: float | None = None) -> None:
-        self.topology = topology = topology_of(triangles, tie_breaks)
+        topology = topology_of(triangles, tie_breaks)
+        self.topology = topology = topology if floor is None else _facing_up(triangles, tie_breaks, topology)
+        self.is_ground = floor is not None
         own = topology.vertices[topology.corners]
         caps = hole_caps(topology)[0] if floor is None else _skirt(topology, floor)
         self._areas, cap_areas = (np.linalg.norm(area_vectors(part), axis=1) for part in (own, caps))
@@ -44,40 +47,71 @@ class Solid:
         self.tree, cap_tree = (BoxTree.around(part) for part in (self.triangles, self.triangles[len(own) :]))
         self._caps = self.triangles[len(own) :][cap_tree.order]
         self._cap_nodes, self._cap_areas = cap_tree.nodes, cap_tree.sums(np.r_[cap_areas, 0])
-        self._in_tree, self._caps_count = self.triangles[self.tree.order], floor is not None
+        self._in_tree = self.triangles[self.tree.order]
 
-    def sides(self, points: Floats, radii: Floats | float = 0.0) -> Sides:
-        windings, is_sure = self._windings(points, radii)
+    def sides(self, points: Floats, radii: Floats | float = 0.0, *, capped: bool = False) -> Sides:
+        """With `capped`, and always for ground, the solid is all that the caps close in."""
+        windings, is_sure = self._windings(points, radii, capped)
         return Sides(np.abs(windings) > 0.5, is_sure, bool((np.abs(windings) > 1.5).any()))
 
     @functools.cached_property
     def outward(self) -> Floats:
         """For each of `triangles`, 1 if its normal points out of the solid and −1 if into it."""
         topology, count = self.topology, self.real_count
-        largest = np.lexsort((self._areas, topology.bodies))
-        largest = largest[np.diff(topology.bodies[largest], append=-1) != 0]
+        # Bodies whose rims meet share caps, and so have to turn over together.
+        body_at, groups = np.zeros(len(topology.vertices), np.int64), Pieces(count)
+        body_at[topology.corners] = topology.bodies[:, None]
+        on_rim, corners = np.nonzero(np.isin(topology.corners, topology.rim))
+        groups.join(topology.bodies[on_rim], body_at[topology.corners[on_rim, corners]])
+        bodies = groups.names()[topology.bodies]
+        largest = np.lexsort((self._areas, bodies))
+        largest = largest[np.diff(bodies[largest], append=-1) != 0]
         normals, middles = area_vectors(self.triangles[largest]), self.triangles[largest].mean(axis=1)
         offsets = _PROBE * normals / np.sqrt(np.maximum(self._areas[largest], np.finfo(float).tiny))[:, None]
         around = self._windings(middles + offsets, 0.0)[0] + self._windings(middles - offsets, 0.0)[0]
         of_body = np.ones(count)
-        of_body[topology.bodies[largest]] = np.where(around < 0, -1, 1)
-        signs = of_body[topology.bodies]
-        # A cap goes with the triangle whose edge it closes.
-        of_vertex = np.ones(len(topology.vertices))
-        of_vertex[topology.corners] = signs[:, None]
-        caps = np.tile(of_vertex[topology.rim[:, 0]], 3 if self._caps_count else 1)
-        return np.r_[signs, caps, 1]
+        of_body[bodies[largest]] = np.where(around < 0, -1, 1)
+        caps = np.tile(of_body[groups.names()[body_at[topology.rim[:, 0]]]], 3 if self.is_ground else 1)
+        return np.r_[of_body[bodies], caps, 1]
 
-    def _windings(self, points: Floats, radii: Floats | float) -> tuple[Floats, Bools]:
+    def has_buried_walls(self) -> bool:
+        """Whether the middle of some triangle has solid on both sides, as where bodies overlap or touch."""
+        walls, size = self.triangles[: self.real_count], np.ptp(self.topology.vertices, axis=0).max()
+        longest = np.linalg.norm(walls - np.roll(walls, 1, axis=1), axis=2).max(axis=1)
+        # A sliver's middle is too near its neighbours to tell.
+        chosen = np.flatnonzero(self._areas > 2.0**-18 * size * longest)
+        normals = area_vectors(walls[chosen]) * (self.outward[chosen] / self._areas[chosen])[:, None]
+        return bool(self.sides(walls[chosen].mean(axis=1) + 2.0**-30 * size * normals).is_solid.any())
+
+    def _windings(self, points: Floats, radii: Floats | float, capped: bool = False) -> tuple[Floats, Bools]:
         points, reach = np.ascontiguousarray(points), np.broadcast_to(radii, len(points)).astype(np.float64)
         windings, is_sure = np.empty(len(points)), np.empty(len(points), np.bool_)
-        surface = (self.tree.nodes, self._in_tree, self._cap_nodes, self._caps, self._cap_areas, self._caps_count)
+        surface = (
+            self.tree.nodes,
+            self._in_tree,
+            self._cap_nodes,
+            self._caps,
+            self._cap_areas,
+            capped or self.is_ground,
+        )
 
         def task(span: slice) -> None:
             _wind(*surface, points[span], reach[span], np.empty(exact.SCRATCH), windings[span], is_sure[span])
 
         map_threads(task, spans(len(points), 2**14))
         return windings, is_sure
+
+
+def _facing_up(triangles: Floats, tie_breaks: Ints, topology: Topology) -> Topology:
+    """With the open bodies that face down turned over, so that what stands on the ground does not cancel it."""
+    upward = np.bincount(topology.bodies, area_vectors(topology.vertices[topology.corners])[:, 2])
+    is_open = np.bincount(topology.bodies, (topology.beyond < 0).any(axis=1)) > 0
+    upside_down = topology.sources[(is_open & (upward < 0))[topology.bodies]]
+    if len(upside_down) == 0:
+        return topology
+    triangles = triangles.copy()
+    triangles[upside_down] = triangles[upside_down, ::-1]
+    return topology_of(triangles, tie_breaks)
 
 
 def _skirt(topology: Topology, floor: float) -> Floats:

@@ -11,9 +11,13 @@ import numpy as np
 from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.graphs.pieces import Pieces
 from octmesh.keys import rows
+from octmesh.keys.boxes import BoxTree
 
 # Vertices are one if they round to the same multiple of this share of the surface's size.
 _WELD = 2.0**-36
+# Those on open edges are one within this share, as pieces meet only as well as float32 lets them.
+_STITCH = 2.0**-21
+_SEAM = 0.1  # Of an edge's length.
 # Holes of less than this share of the area are cracks, which change no result by more than rounding does.
 CRACKS = 1e-10
 
@@ -31,6 +35,18 @@ class Topology(NamedTuple):
 def topology_of(triangles: Floats, tie_breaks: Ints) -> Topology:
     """`tie_breaks` orders triangles that coincide."""
     vertices, corners = _welded(triangles)
+    topology = _connected(vertices, corners, tie_breaks)
+    if len(loose := np.unique(topology.rim)):
+        slack, points = _STITCH * np.ptp(vertices, axis=0).max(), vertices[loose]
+        first, second = BoxTree(np.stack([points - slack, points + slack], axis=1)).touching(points, points)
+        if len(first) > len(loose):
+            stitched = Pieces(len(vertices))
+            stitched.join(loose[first], loose[second])
+            return _connected(vertices, stitched.names()[corners], tie_breaks)
+    return topology
+
+
+def _connected(vertices: Floats, corners: Ints, tie_breaks: Ints) -> Topology:
     sources = np.flatnonzero((corners != np.roll(corners, 1, axis=1)).all(axis=1))
     corners = corners[sources]
     corners = np.take_along_axis(corners, (corners.argmin(axis=1)[:, None] + np.arange(3)) % 3, 1)
@@ -73,6 +89,23 @@ def hole_caps(topology: Topology) -> tuple[Floats, Ints]:
     _, holes, sizes = np.unique(loops.names()[starts], return_inverse=True, return_counts=True)
     middles = np.stack([np.bincount(holes, along) / sizes for along in vertices[starts].T], axis=1)
     return np.stack([vertices[ends], vertices[starts], middles[holes]], axis=1), holes
+
+
+def seam_edges(topology: Topology) -> Bools:
+    """Which edges of the rim have another running beside them, as where pieces meet without sharing vertices."""
+    starts, ends = topology.vertices[topology.rim.T]
+    is_seam = np.zeros(len(starts), np.bool_)
+    if len(starts):
+        middles, reach = (starts + ends) / 2, _SEAM * np.linalg.norm(ends - starts, axis=1, keepdims=True)
+        own, other = BoxTree(np.sort(np.stack([starts, ends], axis=1), axis=1)).touching(
+            middles - reach, middles + reach
+        )
+        offsets, along = middles[own] - starts[other], (ends - starts)[other]
+        shares = np.clip((offsets * along).sum(axis=1) / (along * along).sum(axis=1), 0, 1)
+        is_seam[own[(own != other) & (np.linalg.norm(offsets - shares[:, None] * along, axis=1) < reach[own, 0])]] = (
+            True
+        )
+    return is_seam
 
 
 def area_vectors(triangles: Floats) -> Floats:
