@@ -9,7 +9,9 @@ from pathlib import Path
 import hypothesis
 import pytest
 from p4est_peer import MissingPeerError, P4est
-from support import Command, missing
+
+pytest.register_assert_rewrite("forest_cases", "support")
+from support import Command, missing  # noqa: E402
 
 hypothesis.settings.register_profile(
     "seeded",

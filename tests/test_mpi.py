@@ -28,7 +28,7 @@ def said(done):
 @pytest.mark.parametrize("ranks", [2, 3, 5])
 def test_the_forest_tests_pass_on_several_ranks(mpiexec, ranks, tmp_path):
     settings = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
-    command = [sys.executable, "-m", "pytest", "tests/test_forest.py", "-qx", "-p", "no:cacheprovider"]
+    command = [sys.executable, "-m", "pytest", "tests/on_ranks", "-qx", "-p", "no:cacheprovider"]
     done = mpiexec(ranks, *command, cwd=ROOT, env=settings | {"TMPDIR": str(tmp_path)}, timeout=1000)
     assert done.returncode == 0, done.stdout[-8000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks

@@ -35,7 +35,7 @@ from mpi4py import MPI  # noqa: E402
 from mpi4py.util import pkl5  # noqa: E402
 
 _CHUNK_ROWS = 2**20
-_PATIENCE_SECONDS = 3
+_PATIENCE_SECONDS, _SPIN_SECONDS, _NAP_SECONDS = 3, 3e-4, 2e-3
 _WELL = 2**62
 # On an error that all ranks raise: whether this rank is the one that it came from.
 _ORIGIN = "_octmesh_began_here"
@@ -168,12 +168,13 @@ class MPICommunicator(Communicator):
         rank = self.rank + self.size * isinstance(error, _EndedError)
         state = np.array([_WELL if error is None else rank, not is_last, place, -place], np.int64)
         request = self._comm.Iallreduce(MPI.IN_PLACE, state, MPI.MIN)
-        deadline = time.monotonic() + (patience or np.inf)
-        while is_last and not request.Test():
-            if time.monotonic() > deadline:
+        since = time.monotonic()
+        while not request.Test():
+            if (waited := time.monotonic() - since) > (patience or np.inf):
                 return
-            time.sleep(0.002)
-        request.Wait()
+            # Ranks do their waiting here. A long wait leaves the core to others, at the cost of a twentieth more.
+            if waited > _SPIN_SECONDS:
+                time.sleep(min(waited / 20, _NAP_SECONDS))
         self._is_over = not state[1]
         if state[0] != _WELL:
             origin = int(state[0]) % self.size
