@@ -4,7 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import from_arrays, to_arrays
+from support import PIPE
 
+import octmesh
 from octmesh import Brick, TooLargeError, UsageError, keys
 from octmesh.base.choices import BACKENDS, BALANCES
 from octmesh.forest.checksum import checksum
@@ -75,7 +77,7 @@ def test_tiles_are_sets_of_cells(dimension, level, data):
 
 
 def test_a_mesh_that_cannot_fit_is_refused_with_its_size():
-    with pytest.raises(TooLargeError, match=r"35,184,372,088,832 cells and needs 352 TB.*--min-level"):
+    with pytest.raises(TooLargeError, match=r"35,184,372,088,832 cells and needs 352 TB.*--min-level, to (9|1\d) at most"):
         build_leaves(Request(Brick(), Cells.empty(), min_level=15))
 
 
@@ -91,3 +93,10 @@ def test_a_request_takes_any_integer_arrays_and_refuses_the_rest():
     for trees, levels in (([0, 1], 6), ([0.0, 0.0], 6), ([0], 6), (0, [6]), (0, 1000)):
         with pytest.raises(UsageError):
             Request(Brick(), Cells(trees, shallow, levels))
+
+
+def test_the_level_that_a_refusal_names_does_fit(monkeypatch):
+    monkeypatch.setattr("octmesh.trees.sizing.available_memory", lambda: 3 * 10**6)
+    with pytest.raises(TooLargeError, match=r"level \d+ would fit") as refusal:
+        octmesh.build(PIPE, level=20)
+    assert 10**4 < len(octmesh.build(PIPE, level=int(str(refusal.value).split()[-3]))) <= 3 * 10**5

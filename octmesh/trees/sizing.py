@@ -44,7 +44,13 @@ def sweep_within_memory(request: Request, bytes_per_cell: int, ranks: int = 1) -
     if cells * bytes_per_cell > available:
         bound = "" if exact else "more than "
         uniform = request.coarse.tree_count * family**request.min_level
-        cure = "lower --min-level" if 2 * uniform > cells else "lower --level"
+        room = available // max(bytes_per_cell, 1)
+        if 2 * uniform > cells:
+            fitting = max((room // request.coarse.tree_count).bit_length() - 1, 0) // request.coarse.dimension
+            cure = f"lower --min-level, to {min(fitting, request.min_level - 1)} at most"
+        else:
+            # Each level adds at least as many cells as the one before, so this share of the levels is safe.
+            cure = f"level {request.depth * room // cells} would fit" if exact else "lower --level"
         if bytes_per_cell > request.leaf_bytes:
             cure += f", or use --backend linear, which takes {request.leaf_bytes} bytes a cell"
         raise TooLargeError(
