@@ -44,8 +44,11 @@ def _choice(flag: str, choices: Sequence[str], default: str, text: str) -> Calla
     return click.option(flag, metavar="|".join(choices), default=default, show_default=True, help=text)
 
 
+_surfaces_argument = click.argument(
+    "surfaces", metavar="SURFACE...", nargs=-1, required=True, type=click.Path(readable=False)
+)
 _mesh_flags = _stacked(
-    click.argument("surfaces", metavar="SURFACE...", nargs=-1, required=True, type=click.Path(readable=False)),
+    _surfaces_argument,
     click.option("--level", type=int, metavar="L", help="The finest level. A tree's root is level 0."),
     click.option("--cell-size", type=float, metavar="H", help="Instead of --level: no fine cell is larger."),
     click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
@@ -100,6 +103,7 @@ def cli() -> None:
 
     \b
     Examples:
+      octmesh inspect bunny.stl
       octmesh build bunny.stl --level 10
       octmesh info bunny.h5
       octmesh check bunny.h5
@@ -161,6 +165,22 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
         return report | _seconds(journal, "read", "tree", "write")
 
     _report(work, summaries.mesh_summary, as_json, quiet)
+
+
+@cli.command()
+@_surfaces_argument
+@click.option("--edges", metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
+@_report_flags
+def inspect(surfaces: tuple[str, ...], edges: str | None, as_json: bool, quiet: bool) -> None:
+    """Describe STL surfaces and their faults, and advise on meshing them.
+
+    \b
+    Example:
+      octmesh inspect hull.stl --edges faults.vtk
+    """
+    from octmesh import reports
+
+    _report(lambda _: reports.inspect_report(surfaces, edges), summaries.inspect_summary, as_json, quiet)
 
 
 @cli.command()

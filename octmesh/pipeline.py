@@ -26,7 +26,7 @@ from octmesh.formats import xdmf
 from octmesh.formats.coarse_file import coarse_mesh_from
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIX, mesh_path
 from octmesh.formats.mesh_writer import estimated_size
-from octmesh.formats.points import read_points, write_path
+from octmesh.formats.points import read_points, write_lines
 from octmesh.formats.publish import require_writable
 from octmesh.formats.stl import stem_of
 from octmesh.immersed.budget import Budget
@@ -125,7 +125,7 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
         except LeakError as leak:
             if output is None or comm.rank or leak.path is None:
                 raise
-            write_path(trail := output.with_name(f"{output.stem}-leak.vtk"), leak.path)
+            write_lines(trail := output.with_name(f"{output.stem}-leak.vtk"), leak.path[None])
             raise LeakError(f"{leak}. Its path is in {trail}", leak.path) from None
         quality, files = None, []
         if options.parts and measure_parts:

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,12 +19,15 @@ from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.formats.mesh_file import XDMF_SUFFIX
 from octmesh.formats.mesh_reader import read_header
+from octmesh.formats.points import write_lines
 from octmesh.formats.xdmf import source_of
 from octmesh.keys.geometry import edge_length
 from octmesh.opening import CHECKS, check, load
-from octmesh.options import Options
+from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import Communicator, communicator
 from octmesh.pipeline import MeshSize, Outcome, checked_output
+from octmesh.sources import read_surface
+from octmesh.surface.diagnosis import Diagnosis, diagnosis
 from octmesh.surface.surface import Surface
 
 Report: TypeAlias = dict[str, Any]
@@ -85,6 +90,40 @@ def info_report(path: str) -> Report:
     if header.has_explicit_cells and source_of(sidecar := header.path.with_suffix(XDMF_SUFFIX)) == header.path.name:
         files.append(sidecar)
     return report | {"format_version": header.format_version} | _files(files)
+
+
+def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
+    with progress.stage("read"):
+        surface = read_surface(list(surfaces))
+    with progress.stage("inspect"):
+        found = diagnosis(surface)
+    paths = [] if edges is None else [Path(edges if edges.lower().endswith(".vtk") else f"{edges}.vtk")]
+    bad = found.open_edges, found.non_manifold_edges
+    if paths and any(os.path.realpath(paths[0]) == os.path.realpath(source) for source in surfaces):
+        raise UsageError(f"{paths[0]} is also an input; give --edges another name")
+    if paths and communicator().rank == 0:
+        write_lines(paths[0], np.concatenate(bad), np.repeat((0, 1), list(map(len, bad))))
+    report = found._asdict() | {"open_edges": len(bad[0]), "non_manifold_edges": len(bad[1])}
+    return _surface(surface) | report | {"advice": _advice(surface, found)} | _files(paths)
+
+
+def _advice(surface: Surface, found: Diagnosis) -> list[str]:
+    side, (_, median, largest) = (1 + 2 * DEFAULT_PADDING) * np.ptp(surface.bounds, axis=0).max(), found.triangle_sizes
+    if median == 0:
+        return ["most triangles are single points; export the surface again"]
+
+    def level(size: float) -> int:
+        return max(0, math.floor(math.log2(side / size)))
+
+    advice = [
+        f"in the default domain, cells are as small as the median triangle at about level {level(median)}",
+        f"beyond level {level(largest)} centroid tagging leaves large triangles bare; use --tag surface there",
+    ]
+    if found.float32_resolution > median / 100:
+        advice.append(f"float32 steps are {found.float32_resolution:g} here; export from a nearer origin, or as text")
+    if found.holes:
+        advice.append("fractions are not exact near holes; --caps closes them, and terrain needs --fluid above")
+    return advice
 
 
 def check_report(path: str) -> Report:

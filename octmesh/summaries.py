@@ -28,6 +28,22 @@ def partition_summary(report: Report) -> list[str]:
     return _aligned([cells, *_part_rows(report["parts"]), *_effort_rows(report), *_file_rows(report)])
 
 
+def inspect_summary(report: Report) -> list[str]:
+    counted = ("holes", "seams", "open_edges", "non_manifold_edges", "flipped_triangles", "collapsed_triangles")
+    rows = [
+        _surface_row(report),
+        ("bounds", " to ".join(" ".join(f"{x:.9g}" for x in corner) for corner in report["bounds"])),
+        ("area", f"{report['area']:.9g}"),
+        ("volume", f"{report['volume']:.9g}" + ", with the holes capped" * bool(report["holes"])),
+        *((key.replace("n_m", "n-m").replace("_", " "), f"{report[key]:,}") for key in ("bodies", *counted)),
+        ("triangle sizes", "{:.3g} to {:.3g}, median {:.3g}".format(*(report["triangle_sizes"][n] for n in (0, 2, 1)))),
+        ("float32 steps", f"{report['float32_resolution']:.3g}"),
+        *(("" if number else "advice", advice) for number, advice in enumerate(report["advice"])),
+        *(("bad edges", f"{path}: open in ParaView; kind 0 is open, 1 non-manifold") for path in report["files"]),
+    ]
+    return _aligned(rows)
+
+
 def check_summary(report: Report) -> list[str]:
     verdicts = {True: "ok", None: "not checked, because of a fault above"}
     rows = [
@@ -50,14 +66,15 @@ def compare_summary(report: Report) -> list[str]:
     return _aligned(rows, right=(1, 2, 3)) + notes
 
 
+def _surface_row(report: Report) -> tuple[str, str]:
+    names = list(report["patches"])
+    shown = ", ".join(names[:_PATCHES_SHOWN]) + (", ..." if len(names) > _PATCHES_SHOWN else "")
+    return "surface", f"{report['triangles']:,} triangles in {_counted(len(names), 'patch', 'patches')}: {shown}"
+
+
 def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
     if "triangles" in report:
-        names = list(report["patches"])
-        shown = ", ".join(names[:_PATCHES_SHOWN]) + (", ..." if len(names) > _PATCHES_SHOWN else "")
-        yield (
-            "surface",
-            f"{report['triangles']:,} triangles in {_counted(len(names), 'patch', 'patches')}: {shown}",
-        )
+        yield _surface_row(report)
     periodic = f", periodic in {report['periodic']}" if report["periodic"] else ""
     yield "domain", numbers_text(report["domain"])
     yield (

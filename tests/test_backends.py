@@ -77,7 +77,9 @@ def test_tiles_are_sets_of_cells(dimension, level, data):
 
 
 def test_a_mesh_that_cannot_fit_is_refused_with_its_size():
-    with pytest.raises(TooLargeError, match=r"35,184,372,088,832 cells and needs 352 TB.*--min-level, to (9|1\d) at most"):
+    with pytest.raises(
+        TooLargeError, match=r"35,184,372,088,832 cells and needs 352 TB.*--min-level, to (9|1\d) at most"
+    ):
         build_leaves(Request(Brick(), Cells.empty(), min_level=15))
 
 

@@ -2,6 +2,7 @@ import gzip
 
 import numpy as np
 import pytest
+from bodies import box
 from hypothesis import given
 from hypothesis import strategies as st
 from support import binary_stl, random_triangles, saved, text_stl
@@ -25,6 +26,10 @@ TEXT, BINARY = text_stl(TRIANGLES), binary_stl(TRIANGLES)
         pytest.param(TEXT.replace(b" ", b"\t "), id="tabs"),
         pytest.param(b"\xef\xbb\xbf" + TEXT, id="byte-order mark"),
         pytest.param(TEXT.replace(b"normal 0 0 1", b"normal nan -inf 1.#IND"), id="bad normals"),
+        pytest.param(TEXT.decode().encode("utf-16"), id="UTF-16"),
+        pytest.param(text_stl(TRIANGLES, number=lambda x: f"{x:.17e}".replace("e", "D")), id="Fortran exponents"),
+        pytest.param(TEXT.replace(b"end", b"end "), id="end solid"),
+        pytest.param(TEXT.replace(b"loop", b"loop of three").replace(b"endfacet", b"endfacet done"), id="remarks"),
         pytest.param(gzip.compress(TEXT), id="gzipped text"),
         pytest.param(gzip.compress(BINARY), id="gzipped binary"),
     ],
@@ -48,9 +53,44 @@ def test_every_solid_is_a_patch(tmp_path):
     assert read_stl(saved(tmp_path / "duct.stl", data)).patches == {"wall": 4, "in let <é>": 2, "duct": 4}
 
 
-def test_a_text_file_without_its_last_line_is_read_with_a_warning(tmp_path):
-    with pytest.warns(OctmeshWarning, match="without 'endsolid'"):
-        assert len(read_stl(saved(tmp_path / "part.stl", TEXT[: TEXT.index(b"endsolid")]))) == 7
+@pytest.mark.parametrize(
+    ("data", "guess"),
+    [
+        (TEXT[: TEXT.index(b"endsolid")], "without 'endsolid'"),
+        (TEXT.replace(b".", b","), "as decimal points"),
+        (BINARY + b"\n", "ignored what follows"),
+        (BINARY + bytes(200), "ignored what follows"),
+        (BINARY[:80] + bytes(4) + BINARY[84:], "header to be wrong"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_guess_gives_the_clean_result_with_a_warning(tmp_path, data, guess):
+    with pytest.warns(OctmeshWarning, match=guess):
+        assert np.array_equal(read_stl(saved(tmp_path / "part.stl", data)).triangles, TRIANGLES)
+
+
+def test_too_high_a_count_is_forgiven_only_if_the_surface_is_closed(tmp_path):
+    data = binary_stl([*box(0, 1), *box(2, 3)])
+    with pytest.warns(OctmeshWarning, match="header to be wrong"):
+        assert len(read_stl(saved(tmp_path / "part.stl", data[: -12 * 50]))) == 12
+    with pytest.raises(OctmeshError, match="truncated"):
+        read_stl(saved(tmp_path / "part.stl", data[:-50]))
+
+
+def test_inspect_counts_each_fault(octmesh_command, peer):
+    dented = box(0, (1, 2, 3))
+    dented[3] = dented[3, ::-1]
+    touching = np.concatenate([box(10, 11), box((11, 11, 10), (12, 12, 11))])
+    saved("a.stl", text_stl(np.concatenate([dented, box(5, 6)[2:], touching, np.ones((2, 3, 3))]) + 2**22))
+    report = octmesh_command.json("inspect", "a.stl", "--edges", "bad")
+    expected = {"bodies": 4, "holes": 1, "seams": 0, "open_edges": 4, "non_manifold_edges": 1, "flipped_triangles": 1}
+    expected |= {"collapsed_triangles": 2, "area": 39, "volume": pytest.approx(9), "float32_resolution": 0.5}
+    assert {key: report[key] for key in expected} == expected
+    reader = peer("vtkmodules.vtkIOLegacy").vtkPolyDataReader()
+    reader.SetFileName(report["files"][0])
+    reader.Update()
+    assert reader.GetOutput().GetNumberOfLines() == 5
+    assert "float32 steps are 0.5" in octmesh_command("inspect", "a.stl").out
 
 
 @pytest.mark.parametrize(
@@ -61,6 +101,9 @@ def test_a_text_file_without_its_last_line_is_read_with_a_warning(tmp_path):
         (binary_stl([]), "no triangles"),
         (BINARY[:-1], "truncated"),
         (BINARY[:40], "truncated"),
+        (BINARY.decode("latin-1").encode(), "as if it were text"),
+        (BINARY.decode(errors="replace").encode(), "as if it were text"),
+        (TEXT.replace(b"outer loop", b"outer loop 1 2 3"), "line 3: unexpected '1'"),
         (TEXT[:-40], "truncated"),
         (gzip.compress(TEXT)[:-20], "truncated gzip"),
         (BINARY[:80] + b"\xff\xff\xff\xff" + BINARY[84:], "promises 4,294,967,295 triangles"),

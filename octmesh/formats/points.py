@@ -1,4 +1,4 @@
-"""Lists of points as text: reading x y z rows as people save them, and writing a path for viewers."""
+"""Lists of points as text: reading x y z rows as people save them, and writing lines for viewers."""
 
 import codecs
 import math
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from octmesh.base.arrays import Floats
+from octmesh.base.arrays import Floats, Ints
 from octmesh.base.errors import OctmeshError, reason
 from octmesh.formats.publish import staged
 
@@ -64,11 +64,15 @@ def _words(line: str) -> list[str]:
     return [word.strip() for word in line.split(";" if ";" in line else "," if by_commas else None)]
 
 
-def write_path(path: Path, points: Floats) -> None:
-    """A line through the points, in VTK's legacy format."""
-    lines = ["# vtk DataFile Version 3.0", "path", "ASCII", "DATASET POLYDATA", f"POINTS {len(points)} double"]
-    lines += [" ".join(map(repr, point)) for point in points.tolist()]
-    lines += [f"LINES 1 {len(points) + 1}", " ".join(map(str, [len(points), *range(len(points))])), ""]
+def write_lines(path: Path, lines: Floats, kinds: Ints | None = None) -> None:
+    """Polylines [line, point, axis], with a number "kind" for each, in VTK's legacy format."""
+    count, length = lines.shape[:2]
+    text = ["# vtk DataFile Version 3.0", "lines", "ASCII", "DATASET POLYDATA", f"POINTS {count * length} double"]
+    text += [" ".join(map(repr, point)) for point in lines.reshape(-1, 3).tolist()]
+    text.append(f"LINES {count} {count * (length + 1)}")
+    text += [" ".join(map(str, [length, *range(line * length, (line + 1) * length)])) for line in range(count)]
+    if kinds is not None and count:
+        text += [f"CELL_DATA {count}", "SCALARS kind int", "LOOKUP_TABLE default", *map(str, kinds.tolist())]
     with staged(path) as temporary:
-        temporary.write_text("\n".join(lines))
+        temporary.write_text("\n".join(text) + "\n")
         temporary.replace(path)

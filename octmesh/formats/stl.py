@@ -4,8 +4,10 @@ A file is read whole and right, or refused. Binary headers often start with "sol
 NUL byte where a binary file keeps its triangle count.
 """
 
+import codecs
 import gzip
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -17,8 +19,10 @@ from octmesh.base.errors import OctmeshError, reason
 from octmesh.base.memory import require_memory
 from octmesh.formats.stl_text import parse_text, starts_as_text
 from octmesh.surface.surface import Surface
+from octmesh.surface.topology import topology_of
 
 _HEADER_BYTES, _RECORD_BYTES = 84, 50
+_PADDING = re.compile(rb"[\0\t\n\r\x1a -~]*")
 _READ_BYTES = 2**25
 # The file's bytes, and the triangles in float64.
 _MEMORY_PER_BYTE = 3
@@ -30,6 +34,8 @@ def read_stl(path: str | os.PathLike[str]) -> Surface:
     data = _read_bytes(name)
     if not data:
         raise OctmeshError(f"{name} is empty; export the surface again")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and starts_as_text(narrow := _from_utf16(data)):
+        data = narrow
     fits_binary = len(data) == _HEADER_BYTES + _RECORD_BYTES * int.from_bytes(data[80:84], "little")
     if not fits_binary and starts_as_text(data) and 0 not in data[80:512]:
         triangles, solids = parse_text(data, name)
@@ -40,6 +46,10 @@ def read_stl(path: str | os.PathLike[str]) -> Surface:
         raise OctmeshError(f"{name} holds no triangles; export the surface again")
     solids = [(solid or _as_text(stem_of(name)), count) for solid, count in solids]
     return Surface.from_solids(triangles, solids, _as_text(Path(name).name))
+
+
+def _from_utf16(data: bytearray) -> bytearray:
+    return bytearray(data.decode("utf-16", "replace").encode())
 
 
 def stem_of(path: str | os.PathLike[str]) -> str:
@@ -84,21 +94,23 @@ def _parse_binary(data: bytearray, name: str) -> Floats:
         )
     declared = int.from_bytes(data[80:84], "little")
     present, leftover = divmod(len(data) - _HEADER_BYTES, _RECORD_BYTES)
-    if present < declared:
-        if 0 not in data[:512]:
-            raise OctmeshError(f"{name} is not an STL file: its text does not start with 'solid'; export it as STL")
-        raise OctmeshError(
-            f"{name} is truncated or not an STL file: its header promises {declared:,} triangles, but it ends at "
-            f"byte {len(data):,}, after {present:,}; export or copy it again"
-        )
-    if present > declared:
-        raise OctmeshError(
-            f"{name} is damaged or not an STL file: its header promises {declared:,} triangles, but it has room "
-            f"for {present:,}; export it again"
-        )
-    if leftover:
-        progress.warn(f"{name}: ignored {leftover} bytes after the last triangle")
-    records = np.frombuffer(data, Mesh.dtype, declared, _HEADER_BYTES)
+    end = _HEADER_BYTES + _RECORD_BYTES * declared
+    shortfall = f"its header promises {declared:,} triangles, but it ends at byte {len(data):,}, after {present:,}"
+    if len(data) != end and _is_recoded(data):
+        raise OctmeshError(f"{name} is damaged: it was converted as if it were text; copy it again, in binary mode")
+    if present < declared and 0 not in data[:512]:
+        raise OctmeshError(f"{name} is not an STL file: its text does not start with 'solid'; export it as STL")
+    truncated = OctmeshError(f"{name} is truncated or not an STL file: {shortfall}; export or copy it again")
+    count = min(present, declared)
+    if present < declared and (leftover or not present):
+        raise truncated
+    if len(data) > end and (present == declared or _PADDING.fullmatch(data, end)):
+        progress.warn(f"{name}: ignored what follows the last triangle, from byte {end:,} on")
+    elif present > declared and leftover:
+        raise OctmeshError(f"{name} is damaged or not an STL file: {shortfall}; export it again")
+    else:
+        count = present
+    records = np.frombuffer(data, Mesh.dtype, count, _HEADER_BYTES)
     with np.errstate(invalid="ignore"):
         triangles = records["vectors"].astype(np.float64)
     if not np.isfinite(triangles).all():
@@ -107,4 +119,18 @@ def _parse_binary(data: bytearray, name: str) -> Floats:
             f"{name}, byte {_HEADER_BYTES + _RECORD_BYTES * bad:,}: triangle {bad + 1:,} has a vertex that is not "
             "finite; repair the surface or export it again"
         )
+    if count != declared:
+        # A file that was cut between two records looks just like one with a wrong count, but for the hole.
+        if count < declared and len(topology_of(triangles, np.zeros(count, np.int64)).rim):
+            raise truncated
+        progress.warn(f"{name}: {shortfall}; took the header to be wrong")
     return triangles
+
+
+def _is_recoded(data: bytearray) -> bool:
+    """Floats that all decode as UTF-8, and not as ASCII, have been through a text conversion."""
+    start = bytes(data[_HEADER_BYTES : _HEADER_BYTES + 2**16])
+    try:
+        return not codecs.getincrementaldecoder("utf-8")().decode(start).isascii()
+    except UnicodeDecodeError:
+        return False

@@ -1,6 +1,7 @@
 """The text form of STL, parsed to the nearest float64 of each written number.
 
-Words may have any case and spacing. Normals are skipped, as corner order gives them. A solid's name is the rest
+Words may have any case and spacing, numbers a decimal comma or a Fortran exponent, and a keyword may be followed by
+remarks on its line. Normals are skipped, as corner order gives them. A solid's name is the rest
 of its line.
 """
 
@@ -23,7 +24,7 @@ def _word(text: bytes) -> int:
 
 
 _SOLID, _ENDSOLID, _FACET, _ENDFACET, _VERTEX = map(_word, (b"solid", b"endsolid", b"facet", b"endfacet", b"vertex"))
-_OUTER, _LOOP, _ENDLOOP = map(_word, (b"outer", b"loop", b"endloop"))
+_OUTER, _LOOP, _ENDLOOP, _END = map(_word, (b"outer", b"loop", b"endloop", b"end"))
 
 # Why a scan stopped. Only the first three are not faults.
 _AT_END, _AT_SOLID, _AT_ENDSOLID, _BAD_WORD, _BAD_NUMBER, _BAD_CORNER_COUNT, _CUT_SHORT = range(7)
@@ -46,12 +47,12 @@ def parse_text(data: bytearray, name: str) -> tuple[Floats, list[tuple[str, int]
     coordinates = np.empty(9 * (len(data) // _SHORTEST_FACET + 1))
     # Where each number starts that the scan left as NaN, because one multiplication would not round it right.
     hard_starts = np.empty(len(coordinates), np.int64)
-    state = np.array([3 * data.startswith(b"\xef\xbb\xbf"), 0, 0])  # Position, triangles, hard numbers.
+    state = np.array([3 * data.startswith(b"\xef\xbb\xbf"), 0, 0, 0])  # Position, triangles, hard numbers, commas.
     solids: list[tuple[str, int]] = []
     solid, counted, is_open = "", 0, False
     while True:
         outcome = _scan(text, state, coordinates, hard_starts)
-        position, count, hard_count = state.tolist()
+        position, count, hard_count, commas = state.tolist()
         if outcome in _FAULTS:
             raise _fault(data, name, position, outcome)
         solids.append((solid, count - counted))
@@ -68,6 +69,9 @@ def parse_text(data: bytearray, name: str) -> tuple[Floats, list[tuple[str, int]
         state[0] = line.end()
     if is_open and count:
         progress.warn(f"{name} ends without 'endsolid'; check that its {count:,} triangles are the whole surface")
+
+    if commas:
+        progress.warn(f"{name}: took the commas in its numbers as decimal points; check the surface's size")
 
     coordinates = coordinates[: 9 * count]
     if hard_count:
@@ -91,7 +95,7 @@ def _decode(raw: bytes) -> str:
     try:
         text = raw.decode()
     except UnicodeDecodeError:
-        text = raw.decode("latin-1")
+        text = raw.decode("cp1252", "replace")
     return text.replace("\0", " ").strip()
 
 
@@ -136,17 +140,19 @@ def _next_is(text: Bytes, position: int, character: int) -> int:
 
 
 @helper
-def _read_number(text: Bytes, position: int) -> tuple[float, int]:
+def _read_number(text: Bytes, position: int, state: Ints) -> tuple[float, int]:
     """A number and where it ends, or −1 for the end if it is none. NaN stands for a hard number."""
     negative = _next_is(text, position, 45)
     start = position + (negative | _next_is(text, position, 43))
     mantissa, position = _read_digits(text, start, 0)
     digits, exponent = position - start, 0
-    if _next_is(text, position, 46):
+    has_comma = _next_is(text, position, 44)
+    if _next_is(text, position, 46) | has_comma:
         start = position + 1
         mantissa, position = _read_digits(text, start, mantissa)
+        state[3] += has_comma & int(position > start)
         digits, exponent = digits + position - start, start - position
-    if digits and _next_is(text, position, 101) | _next_is(text, position, 69):
+    if digits and position < len(text) and 100 <= text[unsigned(position)] | 32 <= 101:  # d or e
         downward = _next_is(text, position + 1, 45)
         start = position + 1 + (downward | _next_is(text, position + 1, 43))
         power, position = _read_digits(text, start, 0)
@@ -161,17 +167,35 @@ def _read_number(text: Bytes, position: int) -> tuple[float, int]:
     return (-value if negative else value), position
 
 
+@helper
+def _is_remark(text: Bytes, previous_end: int, position: int, word: int) -> bool:
+    """Whether a word is no keyword and no number, and is on the same line as the one before."""
+    for between in range(previous_end, position):
+        if text[between] == 10 or text[between] == 13:
+            return False
+    return text[position] > 57 and word not in (_SOLID, _ENDSOLID, _FACET, _ENDFACET, _VERTEX, _OUTER, _LOOP, _ENDLOOP)
+
+
 @kernel
 def _scan(text: Bytes, state: Ints, coordinates: Floats, hard_starts: Ints) -> int:
     """Read facets from state[0] on, up to the next line that opens or closes a solid, or up to a fault."""
     position = state[0]
     corners = -1  # Outside a facet.
-    in_normal = False
+    in_normal = may_remark = False
     while True:
+        previous_end = position
         state[0] = position = _skip_space(text, position)
         if position == len(text):
             return _AT_END if corners < 0 else _CUT_SHORT
         word, stop = _read_word(text, position)
+        if word == _END:
+            second = _skip_space(text, stop)
+            word, stop = _read_word(text, second)
+            word |= _END << 8 * min(stop - second, 5)
+        if may_remark and _is_remark(text, previous_end, position, word):
+            position = stop
+            continue
+        may_remark = word in (_LOOP, _ENDLOOP, _ENDFACET)
         if corners < 0:
             if word in (_SOLID, _ENDSOLID):
                 state[0] = stop
@@ -184,7 +208,7 @@ def _scan(text: Bytes, state: Ints, coordinates: Floats, hard_starts: Ints) -> i
                 return _BAD_CORNER_COUNT
             for axis in range(3):
                 state[0] = position = _skip_space(text, stop)
-                value, stop = _read_number(text, position)
+                value, stop = _read_number(text, position, state)
                 if stop < 0:
                     return _BAD_NUMBER
                 coordinates[9 * state[1] + 3 * corners + axis] = value
@@ -209,7 +233,7 @@ def _join_words(text: Bytes, starts: Ints, joined: Bytes) -> int:
     size = 0
     for start in starts:
         for position in range(start, _read_word(text, start)[1]):
-            joined[size] = text[position]
+            joined[size] = 46 if text[position] == 44 else 101 if text[position] | 32 == 100 else text[position]
             size += 1
         joined[size] = 32
         size += 1

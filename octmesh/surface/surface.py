@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from octmesh.base.arrays import Floats, Int32s
-from octmesh.surface.topology import hole_caps, seam_edges, topology_of
+from octmesh.surface.topology import hole_caps, openings, topology_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,7 @@ class Surface:
         """With each hole closed by a patch of its own: cap_1, cap_2 and so on, by the hole's lowest vertex."""
         caps, holes = hole_caps(topology := topology_of(self.triangles, self.patch_ids.astype(np.int64)))
         # A seam between two pieces is no hole, and a cap on it would wall a pipe off.
-        lengths = np.linalg.norm(caps[:, 1] - caps[:, 0], axis=1)
-        is_hole = np.bincount(holes, np.where(seam_edges(topology), -lengths, lengths)) > 0
+        is_hole = openings(topology)
         order = np.argsort(holes, kind="stable")
         solids = [(f"cap_{number}", count) for number, count in enumerate(np.bincount(holes)[is_hole].tolist(), 1)]
         return (

@@ -30,6 +30,7 @@ class Topology(NamedTuple):
     beyond: Ints  # [triangle, edge from that corner]: the one other triangle there, or −1
     bodies: Ints  # [triangle]: the lowest triangle that such edges lead to
     rim: Ints  # Rows (from, to): edges that no edge runs back along, as often as that is so
+    crowded: Ints  # Rows (vertex, vertex): edges of more than two triangles
 
 
 def topology_of(triangles: Floats, tie_breaks: Ints) -> Topology:
@@ -78,7 +79,8 @@ def _connected(vertices: Floats, corners: Ints, tie_breaks: Ints) -> Topology:
     excess = np.add.reduceat(upward, firsts) if count else firsts
     rim = np.stack(np.divmod(names[by_edge[firsts]], len(vertices)), axis=1)
     rim[excess < 0] = rim[excess < 0, ::-1]
-    return Topology(vertices, corners, sources, turned, beyond, bodies, np.repeat(rim, np.abs(excess), axis=0))
+    crowded = rim[np.diff(firsts, append=len(names)) > 2]
+    return Topology(vertices, corners, sources, turned, beyond, bodies, np.repeat(rim, np.abs(excess), axis=0), crowded)
 
 
 def hole_caps(topology: Topology) -> tuple[Floats, Ints]:
@@ -91,7 +93,14 @@ def hole_caps(topology: Topology) -> tuple[Floats, Ints]:
     return np.stack([vertices[ends], vertices[starts], middles[holes]], axis=1), holes
 
 
-def seam_edges(topology: Topology) -> Bools:
+def openings(topology: Topology) -> Bools:
+    """Which holes are not mostly seam."""
+    caps, holes = hole_caps(topology)
+    lengths = np.linalg.norm(caps[:, 1] - caps[:, 0], axis=1)
+    return np.bincount(holes, np.where(_seam_edges(topology), -lengths, lengths)) > 0
+
+
+def _seam_edges(topology: Topology) -> Bools:
     """Which edges of the rim have another running beside them, as where pieces meet without sharing vertices."""
     starts, ends = topology.vertices[topology.rim.T]
     is_seam = np.zeros(len(starts), np.bool_)
