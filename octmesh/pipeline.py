@@ -11,6 +11,7 @@ import numpy as np
 
 from octmesh.annotation import Facts, annotated, bytes_per_cell
 from octmesh.base import progress
+from octmesh.base.arrays import Array
 from octmesh.base.errors import LeakError, UsageError
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import available_memory, require_memory
@@ -46,7 +47,7 @@ from octmesh.trees.backends import BACKENDS
 from octmesh.trees.request import Request
 from octmesh.trees.sizing import cells_per_level
 
-Source: TypeAlias = str | os.PathLike[str] | Surface | Mapping[str, Any]
+Source: TypeAlias = str | os.PathLike[str] | Surface | dict[str, Any] | Array
 # Under --max-cells alone, a mesh that follows the surface stays within what float64 resolves.
 _DEEPEST_ON_A_SURFACE = 40
 # The cells to split, and their copies on the way into the sweep.
@@ -200,6 +201,10 @@ def checked_output(given: str | os.PathLike[str], stem: str, inputs: Sequence[An
     """The HDF5 file to write, once it is known to be writable. A folder gets a file named `stem`."""
     output = Path(given)
     if os.path.isdir(output) or os.fspath(given).endswith(("/", os.sep)):  # noqa: PTH112 (never raises)
+        if with_xdmf and not xdmf.readers_can_follow(stem):
+            plain = xdmf.followable(stem)
+            progress.warn(f"XDMF readers cannot follow the name {stem!r}, so the files are named {plain!r}")
+            stem = plain
         output /= stem + SUFFIXES[0]
     output = mesh_path(output)
     for target in (output, output.with_suffix(XDMF_SUFFIX))[: 1 + with_xdmf]:

@@ -3,7 +3,7 @@
 import math
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,11 +39,7 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
             if given.keys() & alternatives:
                 case = {key: value for key, value in case.items() if key not in alternatives}
         settings = case | settings
-    if not sources or not all(isinstance(source, str | os.PathLike | Surface | Mapping) for source in sources):
-        raise UsageError(
-            "the surface must be the path of an STL or case file, a dict with a 'file', or a list of those"
-        )
-    sources = [source if isinstance(source, Surface) else _checked(source) for source in sources]
+    sources = _checked_sources(sources)
     options = Options.from_names(settings)
     files = [part.get("file") for part in (*sources, *options.refine) if isinstance(part, dict)]
     paths = [os.fspath(path) for path in (*files, options.coarse_mesh) if isinstance(path, str | os.PathLike)]
@@ -51,13 +47,33 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
 
 
 def read_surface(surfaces: Any) -> Surface:
-    """The triangles of an STL file, a dict that places one, or a list of those."""
-    sources = surfaces if isinstance(surfaces, list | tuple) and surfaces else [surfaces]
-    return Surface.join([source if isinstance(source, Surface) else _placed(_checked(source)) for source in sources])
+    """The triangles of an STL file, a dict that places one, triangles in memory, or a list of those."""
+    sources = _checked_sources(surfaces if isinstance(surfaces, list | tuple) else [surfaces])
+    return Surface.join([source if isinstance(source, Surface) else _placed(source) for source in sources])
+
+
+def _checked_sources(sources: Sequence[Any]) -> list[Any]:
+    if not sources:
+        raise UsageError("give at least one surface")
+    return [_checked(one) if isinstance(one, str | os.PathLike | dict) else _in_memory(one) for one in sources]
+
+
+def _in_memory(source: Any) -> Surface:
+    """From an array of triangles, or an object of numpy-stl or trimesh."""
+    if isinstance(source, Surface):
+        return source
+    triangles = next((getattr(source, name) for name in ("vectors", "triangles") if hasattr(source, name)), source)
+    is_array = isinstance(triangles, np.ndarray) and triangles.dtype.kind in "iuf" and triangles.shape[1:] == (3, 3)
+    if not is_array or len(triangles) == 0 or not np.isfinite(triangles).all():
+        raise UsageError(
+            "a surface is a path, a dict with a 'file', a numpy-stl or trimesh mesh, or a finite array of shape "
+            f"(triangles, 3, 3); this {type(source).__name__} is none of those"
+        )
+    return Surface.from_solids(np.array(triangles, np.float64, order="C"), [("surface", len(triangles))], "memory")
 
 
 def _checked(source: Any) -> dict[str, Any]:
-    placed = dict(source) if isinstance(source, Mapping) else {"file": source}
+    placed = dict(source) if isinstance(source, dict) else {"file": source}
     for key, value in placed.items():
         if one_of("key of a surface,", key, _PLACEMENT) != "file":
             is_uniform = key == "scale" and not isinstance(value, Iterable)

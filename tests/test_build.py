@@ -2,6 +2,7 @@ import make_geometries
 import numpy as np
 import oracles
 import pytest
+import stl
 from hypothesis import given
 from hypothesis import strategies as st
 from support import PIPE, ROOT, TERRAIN, TURBINE, binary_stl, random_triangles, saved, text_stl
@@ -110,3 +111,13 @@ def test_the_samples_are_what_their_script_makes(tmp_path):
         kept, made = read_stl(path), read_stl(tmp_path / path.name)
         assert kept.patches == made.patches
         np.testing.assert_allclose(kept.triangles, made.triangles, rtol=1e-6, atol=1e-6)
+
+
+def test_triangles_in_memory():
+    triangles, theirs = read_stl(TURBINE).triangles, stl.Mesh.from_file(TURBINE)
+    expected = octmesh.build(TURBINE, level=6).checksum
+    for given_surface in (triangles, theirs, [triangles[:99], triangles[99:].astype(np.float32)]):
+        assert octmesh.build(given_surface, level=6).checksum == expected
+    for bad in (triangles[0], triangles * np.nan, None):
+        with pytest.raises(UsageError, match="none of those"):
+            octmesh.build(bad, level=1)

@@ -166,3 +166,12 @@ def test_parts_without_mpi(octmesh_command):
     assert "did you mean 'cost'" in octmesh_command.refusal(
         "partition", "pipe.h5", "--parts", 2, "--weights", "cots", code=2
     )
+
+
+def test_a_default_name_is_one_that_xdmf_readers_can_follow(octmesh_command, peer):
+    saved("rév 2:月.stl", binary_stl(random_triangles(3)))
+    report = octmesh_command.json("build", "rév 2:月.stl", "--level", 1)
+    assert (report["files"], list(report["patches"])) == (["rev 2_u6708.h5", "rev 2_u6708.xmf"], ["rév 2:月"])
+    assert "cannot follow" in report["warnings"][0]
+    assert len(peer("meshio").read(report["files"][1]).cells[0]) == 8
+    assert "cannot follow" in octmesh_command("build", "rév 2:月.stl", "--level", 1, "-o", "é.h5").err

@@ -1,6 +1,7 @@
 """The XDMF file: a few lines of XML that point viewers at explicit cells in the HDF5 file beside it."""
 
 import math
+import unicodedata
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,7 +32,16 @@ def point_type(coarse: CoarseMesh, finest_level: int) -> np.dtype[Any] | None:
 
 
 def readers_can_follow(hdf5_name: str) -> bool:
-    return hdf5_name.isascii() and hdf5_name.isprintable() and ":" not in hdf5_name and hdf5_name[0] != " "
+    return hdf5_name.isascii() and hdf5_name.isprintable() and ":" not in hdf5_name and not hdf5_name.startswith(" ")
+
+
+def followable(name: str) -> str:
+    """Accents go, and other characters become their code points, so that different names mostly stay different."""
+    letters = (letter for letter in unicodedata.normalize("NFD", name) if not unicodedata.combining(letter))
+    return (
+        "".join(c if readers_can_follow(f"_{c}") else "_" if c.isascii() else f"u{ord(c):04x}" for c in letters).strip()
+        or "mesh"
+    )
 
 
 def write(path: Path, hdf5_name: str, points: Slab, cells: Slab, fields: Mapping[str, Slab]) -> None:
