@@ -174,6 +174,7 @@ def test_point_files_as_people_save_them(tmp_path, text):
         "1 2 3\n4 nan 6\n",
         "x\n1,5,2,5,3,5\n",
         "x,y,z\nn/a,1,2\n",
+        "x,y,z\n#DIV/0!,1,2\n",
         "\nnan,1,2\n",
         "\nid,x,y\n1,2,3",
     ],

@@ -13,6 +13,8 @@ from octmesh.base.errors import OctmeshError, reason
 from octmesh.formats.publish import staged
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+# A spreadsheet's errors start with # too, and must not make a row vanish.
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?).*")
 _UNIT = re.compile(r"\(.*?\)|\[.*?\]")
 
 
@@ -29,7 +31,7 @@ def read_points(path: str | os.PathLike[str]) -> Floats:
     """Three numbers a line. With more, a header must say which are x, y and z. Titles and # comments are skipped."""
     name = os.fspath(path)
     try:
-        text = re.sub(r"#.*", "", decoded(Path(path).read_bytes()))
+        text = _COMMENT.sub("", decoded(Path(path).read_bytes()))
     except OSError as error:
         raise OctmeshError(f"cannot read {name}: {reason(error)}; check the path") from None
     columns, width, points = [0, 1, 2], 3, []
