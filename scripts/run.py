@@ -16,7 +16,7 @@ PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 
 # For each task: the extras to install, and the commands to run.
 TASKS = {
-    "sample": ("", [["octmesh", "build", str(Path("geometries", "turbine.stl")), "--level", "9", "--tag", "surface"]]),
+    "sample": ("", [["octmesh", "build", str(Path("geometries", "turbine.stl")), "--level", "9"]]),
     "test": ("[test,mpich]", [["pytest", "--numprocesses", "auto", "--maxprocesses", "4", "--dist", "worksteal"]]),
     "lint": ("[lint]", [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]),
 }
