@@ -32,9 +32,11 @@ def sweep_within_memory(request: Request, bytes_per_cell: int, ranks: int = 1) -
     """The sweep, ending in TooLargeError if the leaves need more memory than so many ranks have."""
     family, available = 2**request.coarse.dimension, ranks * available_memory()
     cells = request.coarse.tree_count * family**request.min_level
+    counted_from: dict[int, int] = {}
     words_past_limit, exact = 0, ranks == 1
     for level, split in sweep(request):
         cells += (family - 1) * tiles.cell_count(split)
+        counted_from[level] = cells
         progress.advance(1 - level / request.depth)
         if cells * bytes_per_cell <= available:
             yield level, split
@@ -49,8 +51,9 @@ def sweep_within_memory(request: Request, bytes_per_cell: int, ranks: int = 1) -
             fitting = max((room // request.coarse.tree_count).bit_length() - 1, 0) // request.coarse.dimension
             cure = f"lower --min-level, to {min(fitting, request.min_level - 1)} at most"
         else:
-            # Each level adds at least as many cells as the one before, so this share of the levels is safe.
-            cure = f"level {request.depth * room // cells} would fit" if exact else "lower --level"
+            # The mesh cut off at a level is still balanced, so the one built to that level is no larger.
+            fits = [level for level, finer in counted_from.items() if uniform + cells - finer <= room]
+            cure = f"level {max(fits)} would fit" if exact and fits else "lower --level"
         if bytes_per_cell > request.leaf_bytes:
             cure += f", or use --backend linear, which takes {request.leaf_bytes} bytes a cell"
         raise TooLargeError(
