@@ -4,7 +4,6 @@ Heavy modules are imported inside the commands, so that `--help` comes at once.
 """
 
 import contextlib
-import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import click
 
 from octmesh import summaries, terminal
-from octmesh.base import progress
+from octmesh.base import interrupts, progress
 from octmesh.base.choices import BACKENDS, BALANCES, FIELDS, FLUIDS, KEEPS, TAGS, one_of
-from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.errors import OctmeshError, UsageError, reason
 from octmesh.base.version import VERSION
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel import launch
@@ -143,7 +142,7 @@ def cli() -> None:
 @click.option("--dry-run", is_flag=True, help="Count the cells, estimate memory and disk, and write nothing.")
 @_report_flags
 def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -> None:
-    """Mesh STL surfaces, or a TOML case file, and write HDF5 and XDMF files.
+    """Mesh STL, OBJ or PLY surfaces (- is standard input), or a TOML case file, and write HDF5 and XDMF files.
 
     \b
     Examples:
@@ -172,7 +171,7 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
 @click.option("--edges", metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
 @_report_flags
 def inspect(surfaces: tuple[str, ...], edges: str | None, as_json: bool, quiet: bool) -> None:
-    """Describe STL surfaces and their faults, and advise on meshing them.
+    """Describe surfaces and their faults, and advise on meshing them.
 
     \b
     Example:
@@ -321,35 +320,43 @@ def _report(
         except MemoryError:
             _fail("ran out of memory; lower --level, or use --no-xdmf", 1, as_json, journal.warnings)
         except KeyboardInterrupt:
-            _fail("interrupted", 130, as_json, journal.warnings)
-    if as_json:
-        terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
-    elif not quiet:
-        terminal.print_lines(summary(report))
+            _fail("interrupted", interrupts.EXIT_CODE, as_json, journal.warnings)
+    try:
+        if as_json:
+            terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
+        elif not quiet:
+            terminal.print_lines(summary(report))
+    except OSError as error:
+        terminal.close_output()
+        _fail(f"the work is done, but its report cannot be printed: {reason(error)}", 1, as_json=False)
     if "error" in report:
         _fail(report["error"], 1, as_json=False)
 
 
 def _fail(message: str, code: int, as_json: bool, warnings: Sequence[str] = ()) -> NoReturn:
-    if as_json:
-        terminal.print_json({"error": message, "files": [], "warnings": list(warnings)})
-    terminal.print_error(message)
+    terminal.print_failure(message, as_json, warnings)
     if not launch.is_first_rank():
         time.sleep(_FIRST_RANK_SECONDS)
     sys.exit(code)
 
 
 def main() -> None:
-    # Batch systems stop a job this way, and it should tidy up as on Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    as_json = "--json" in sys.argv
+    terminal.reset()
+    # Compiling calls back into Python, which would print an interrupt there as an ignored error.
+    usual_hook = sys.unraisablehook
+    sys.unraisablehook = lambda lost: None if lost.exc_type is KeyboardInterrupt else usual_hook(lost)
     try:
-        cli(prog_name="octmesh", standalone_mode=False)
+        with interrupts.answered(lambda: terminal.print_failure("interrupted", as_json)):
+            cli(prog_name="octmesh", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(error.exit_code)
     except click.ClickException as error:
         context = getattr(error, "ctx", None)
         hint = f"see '{context.command_path if context else 'octmesh'} --help'"
-        _fail(f"{' '.join(error.format_message().split())} ({hint})", error.exit_code, "--json" in sys.argv)
-    except click.Abort:
-        _fail("interrupted", 130, "--json" in sys.argv)
+        _fail(f"{' '.join(error.format_message().split())} ({hint})", error.exit_code, as_json)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("interrupted", interrupts.EXIT_CODE, as_json)
+    finally:
+        sys.unraisablehook = usual_hook

@@ -1,12 +1,13 @@
 """Racing the backends on one job, each in a process of its own, so that peaks of memory do not mix.
 
-Run as a module, this is that process: the job comes on standard input and the result leaves on standard output,
-both as JSON. A backend that cannot fit, or that the system kills, is a row of the result and not an error.
+Run as a module, this is that process: the job comes pickled on standard input and the result leaves on standard
+output, as JSON. A backend that cannot fit, or that the system kills, is a row of the result and not an error.
 """
 
 import dataclasses
 import hashlib
 import json
+import pickle
 import signal
 import subprocess
 import sys
@@ -21,7 +22,8 @@ from octmesh.options import Options
 from octmesh.parallel import launch
 from octmesh.pipeline import run
 from octmesh.reports import Report
-from octmesh.sources import Job, job_from
+from octmesh.sources import Job, job_from, read_surface
+from octmesh.surface.surface import Surface
 
 
 def compare_report(job: Job, backends: Sequence[str]) -> Report:
@@ -29,9 +31,10 @@ def compare_report(job: Job, backends: Sequence[str]) -> Report:
         raise UsageError("compare times one process at a time; run it without an MPI launcher")
     rows = []
     warned: set[str] = set()
+    surface = read_surface(job.sources)
     for backend in backends:
         with progress.stage(backend):
-            row = _in_own_process(job.sources, dataclasses.replace(job.options, backend=backend))
+            row = _in_own_process(surface, dataclasses.replace(job.options, backend=backend))
         for warning in row.pop("warnings", ()):
             if warning not in warned:
                 warned.add(warning)
@@ -44,15 +47,15 @@ def compare_report(job: Job, backends: Sequence[str]) -> Report:
     return {"backends": rows, "agree": len(set(finished)) == 1 if finished else None}
 
 
-def _in_own_process(surfaces: list[Any], options: Options) -> Report:
-    job = {"surfaces": list(surfaces), "options": options.recorded() | {"threads": options.threads}}
+def _in_own_process(surface: Surface, options: Options) -> Report:
+    job = surface, options.recorded() | {"threads": options.threads}
     # -P keeps files in the user's folder from shadowing modules.
     command = [sys.executable, "-P", "-m", "octmesh.compare"]
-    done = subprocess.run(command, input=json.dumps(job), capture_output=True, text=True, errors="replace")
+    done = subprocess.run(command, input=pickle.dumps(job), capture_output=True)
     if done.returncode == -getattr(signal, "SIGKILL", 9):
         return {"status": "too_large", "reason": "the system killed it, most likely for lack of memory"}
     if done.returncode:
-        last_words = done.stderr.strip().splitlines()[-1:] or [f"exit code {done.returncode}"]
+        last_words = done.stderr.decode(errors="replace").strip().splitlines()[-1:] or [f"exit code {done.returncode}"]
         return {"status": "failed", "reason": last_words[0]}
     row: Report = json.loads(done.stdout)
     # Bad input is bad for every backend alike.
@@ -61,10 +64,10 @@ def _in_own_process(surfaces: list[Any], options: Options) -> Report:
     return row
 
 
-def _measure(surfaces: list[Any], options: dict[str, Any]) -> Report:
+def _measure(surface: Surface, options: dict[str, Any]) -> Report:
     try:
         with progress.recording(progress.Silent()) as journal:
-            mesh = run(job_from(surfaces, options)).result
+            mesh = run(job_from(surface, options)).result
     except (TooLargeError, MemoryError) as error:
         return {"status": "too_large", "reason": str(error) or "it ran out of memory"}
     except OctmeshError as error:
@@ -79,5 +82,4 @@ def _measure(surfaces: list[Any], options: dict[str, Any]) -> Report:
 
 
 if __name__ == "__main__":
-    request = json.load(sys.stdin)
-    json.dump(_measure(request["surfaces"], request["options"]), sys.stdout)
+    json.dump(_measure(*pickle.load(sys.stdin.buffer)), sys.stdout)

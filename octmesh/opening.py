@@ -10,11 +10,13 @@ from octmesh.forest.adapt import uniform
 from octmesh.forest.balance import balance_fault
 from octmesh.forest.validity import TILING_CHECKS, tiling_faults
 from octmesh.formats.coarse_file import coarse_mesh_from
-from octmesh.formats.mesh_reader import Header, read_mesh
+from octmesh.formats.mesh_reader import Header, data_fault, read_mesh
 from octmesh.mesh import Mesh
 from octmesh.parallel.communicator import communicator
 
-CHECKS = (*TILING_CHECKS, "balanced", "checksum")
+CHECKS = (*TILING_CHECKS, "balanced", "checksum", "data")
+# The other checks cover these, and say more.
+_CELL_GROUPS = ("forest", "holes")
 
 
 def new(
@@ -35,12 +37,13 @@ def new(
 
 
 def load(path: str | os.PathLike[str], *, comm: object = None) -> Mesh:
-    """Read a saved mesh in equal shares, and verify that its cells tile the domain and match their checksum."""
+    """Read a saved mesh in equal shares, and verify that its cells tile the domain and that it is unchanged."""
     ranks = communicator(comm)
     with ranks.together():
         header, data = read_mesh(path, ranks)
         mesh = Mesh(**vars(data))
-        if fault := next(filter(None, tiling_faults(mesh.forest).values()), None) or _checksum_fault(header, mesh):
+        fault = next(filter(None, tiling_faults(mesh.forest).values()), None) or _checksum_fault(header, mesh)
+        if fault := fault or data_fault(path, ranks, skipped=(*_CELL_GROUPS, "explicit")):
             raise OctmeshError(f"{os.fspath(path)} is damaged: {fault}; restore it or build it again")
         return mesh
 
@@ -57,7 +60,7 @@ def check(path: str | os.PathLike[str], *, comm: object = None) -> dict[str, str
         faults = tiling_faults(mesh.forest)
         if not any(faults.values()):
             faults["balanced"] = balance_fault(mesh.forest, mesh.balance)
-        return faults | {"checksum": _checksum_fault(header, mesh)}
+        return faults | {"checksum": _checksum_fault(header, mesh), "data": data_fault(path, ranks, _CELL_GROUPS)}
 
 
 def _checksum_fault(header: Header, mesh: Mesh) -> str | None:

@@ -28,8 +28,8 @@ from octmesh.formats.coarse_file import coarse_mesh_from
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIX, mesh_path
 from octmesh.formats.mesh_writer import estimated_size
 from octmesh.formats.points import read_points, write_lines
-from octmesh.formats.publish import require_writable
-from octmesh.formats.stl import stem_of
+from octmesh.formats.publish import require_not_input, require_writable
+from octmesh.formats.streams import stem_of
 from octmesh.immersed.budget import Budget
 from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.refinement import FEATURE_RULES, Refinement
@@ -40,7 +40,7 @@ from octmesh.parallel.communicator import SERIAL, Communicator, communicator
 from octmesh.parallel.markers import equal_offsets
 from octmesh.parallel.threads import use_threads
 from octmesh.rules import Rule
-from octmesh.sources import Job, job_from, read_surface
+from octmesh.sources import Job, job_from, shared_surface
 from octmesh.surface.surface import Surface
 from octmesh.trees import linear
 from octmesh.trees.backends import BACKENDS
@@ -101,7 +101,7 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
         with progress.stage("read"):
             comm.require_same(options.recorded(), "options")
             output = comm.broadcast(None if comm.rank else _output_of_build(job))
-            surface = read_surface(job.sources)
+            surface = shared_surface(job.sources, comm)
             surface = surface.capped() if options.caps else surface
             given = None if options.coarse_mesh is None else coarse_mesh_from(options.coarse_mesh)
             rules = list(map(_with_points, options.refine))
@@ -209,8 +209,7 @@ def checked_output(given: str | os.PathLike[str], stem: str, inputs: Sequence[An
     output = mesh_path(output)
     for target in (output, output.with_suffix(XDMF_SUFFIX))[: 1 + with_xdmf]:
         require_writable(target)
-        if any(os.path.realpath(target) == os.path.realpath(path) for path in inputs):
-            raise UsageError(f"the output {target} is also an input; choose another name with -o")
+        require_not_input(target, inputs)
     return output
 
 

@@ -20,13 +20,14 @@ from octmesh.coarse.mesh import CoarseMesh
 from octmesh.formats.mesh_file import XDMF_SUFFIX
 from octmesh.formats.mesh_reader import read_header
 from octmesh.formats.points import write_lines
+from octmesh.formats.publish import require_not_input, require_writable
 from octmesh.formats.xdmf import source_of
 from octmesh.keys.geometry import edge_length
 from octmesh.opening import CHECKS, check, load
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import Communicator, communicator
 from octmesh.pipeline import MeshSize, Outcome, checked_output
-from octmesh.sources import read_surface
+from octmesh.sources import shared_surface
 from octmesh.surface.diagnosis import Diagnosis, diagnosis
 from octmesh.surface.surface import Surface
 
@@ -93,14 +94,15 @@ def info_report(path: str) -> Report:
 
 
 def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
+    paths = [] if edges is None else [Path(edges if edges.lower().endswith(".vtk") else f"{edges}.vtk")]
+    for path in paths:
+        require_not_input(path, surfaces, "--edges")
+        require_writable(path)
     with progress.stage("read"):
-        surface = read_surface(list(surfaces))
+        surface = shared_surface(list(surfaces), communicator())
     with progress.stage("inspect"):
         found = diagnosis(surface)
-    paths = [] if edges is None else [Path(edges if edges.lower().endswith(".vtk") else f"{edges}.vtk")]
     bad = found.open_edges, found.non_manifold_edges
-    if paths and any(os.path.realpath(paths[0]) == os.path.realpath(source) for source in surfaces):
-        raise UsageError(f"{paths[0]} is also an input; give --edges another name")
     if paths and communicator().rank == 0:
         write_lines(paths[0], np.concatenate(bad), np.repeat((0, 1), list(map(len, bad))))
     report = found._asdict() | {"open_edges": len(bad[0]), "non_manifold_edges": len(bad[1])}

@@ -2,22 +2,24 @@
 
 import math
 import os
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from octmesh.base.choices import checked_point, finite_number, one_of
-from octmesh.base.errors import OctmeshError, UsageError, reason
-from octmesh.formats.points import decoded
-from octmesh.formats.stl import read_stl
+from octmesh.base.errors import UsageError
+from octmesh.formats.case_text import read_settings
+from octmesh.formats.streams import is_stream
+from octmesh.formats.surface_file import read_surface_file
 from octmesh.options import Options
+from octmesh.parallel.communicator import Communicator
 from octmesh.rules import checked_rules
 from octmesh.surface.surface import Surface
 
 CASE_SUFFIX = ".toml"
+_OUR_WORDS = ("tag", "balance", "backend", "fields", "fluid", "keep", "weights", "rule")
 _PLACEMENT = ("file", "scale", "rotate", "translate")
 
 
@@ -47,9 +49,17 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
 
 
 def read_surface(surfaces: Any) -> Surface:
-    """The triangles of an STL file, a dict that places one, triangles in memory, or a list of those."""
+    """The triangles of an STL, OBJ or PLY file, a dict that places one, triangles in memory, or a list of those."""
     sources = _checked_sources(surfaces if isinstance(surfaces, list | tuple) else [surfaces])
     return Surface.join([source if isinstance(source, Surface) else _placed(source) for source in sources])
+
+
+def shared_surface(surfaces: Sequence[Any], comm: Communicator) -> Surface:
+    """Collective. Each rank reads files for itself, but what comes through a pipe reaches only the first."""
+    names = [source["file"] for source in _checked_sources(surfaces) if isinstance(source, dict)]
+    if comm.broadcast(any(map(is_stream, names))):
+        return cast(Surface, comm.broadcast(None if comm.rank else read_surface(surfaces)))
+    return read_surface(surfaces)
 
 
 def _checked_sources(sources: Sequence[Any]) -> list[Any]:
@@ -85,7 +95,7 @@ def _checked(source: Any) -> dict[str, Any]:
 
 def _placed(source: dict[str, Any]) -> Surface:
     """Scaled, then turned about x, y and z through the origin, then moved."""
-    surface = read_stl(source["file"])
+    surface = read_surface_file(source["file"])
     if len(source) == 1:
         return surface
     with np.errstate(over="ignore", invalid="ignore"):
@@ -106,14 +116,10 @@ def _placed(source: dict[str, Any]) -> Surface:
 
 def _read_case(path: Path) -> dict[str, Any]:
     """Keys are the flags' names, with _ or -. Paths are taken from the case file's folder."""
-    try:
-        case = _normalised(tomllib.loads(decoded(path.read_bytes())))
-    except OSError as error:
-        raise OctmeshError(f"cannot read {path}: {reason(error)}; check the path") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise OctmeshError(f"{path} is not valid TOML: {error}; correct it") from None
+    known = ("surface", *(name for name in Options.names() if name != "comm"))
+    case = _in_lower_case(read_settings(path, known))
     for key in case:
-        one_of(f"key in {path},", key, ("surface", *(name for name in Options.names() if name != "comm")))
+        one_of(f"key in {path},", key, known)
     if "surface" not in case:
         raise UsageError(f'{path} names no surface; add a line such as surface = "hull.stl"')
 
@@ -130,7 +136,10 @@ def _read_case(path: Path) -> dict[str, Any]:
     return beside(case, "output")
 
 
-def _normalised(value: Any) -> Any:
+def _in_lower_case(value: Any, key: str = "") -> Any:
+    """The words that octmesh defines. Paths and patch names keep their case."""
     if isinstance(value, dict):
-        return {key.lower().replace("-", "_"): _normalised(inner) for key, inner in value.items()}
-    return list(map(_normalised, value)) if isinstance(value, list) else value
+        return {name: _in_lower_case(inner, name) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [_in_lower_case(inner, key) for inner in value]
+    return value.lower() if isinstance(value, str) and key in _OUR_WORDS else value

@@ -15,6 +15,7 @@ _CHECK_TITLES = {
     "no_gap": "no gap",
     "balanced": "balanced",
     "checksum": "checksum",
+    "data": "other data",
 }
 
 

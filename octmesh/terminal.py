@@ -5,6 +5,7 @@ MPI, only the first rank prints.
 """
 
 import json
+import os
 import sys
 import threading
 from collections.abc import Iterable
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 
 # A stage that ends sooner shows nothing, and does not pay for importing the progress bar.
 _PATIENCE_SECONDS = 0.4
+# Clears the line and shows the cursor, in case a progress bar is still up.
+_CLEAR_BAR = "\r\x1b[K\x1b[?25h"
+
+_failures: list[str] = []
+_failure_lock = threading.Lock()
 
 
 def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
@@ -33,8 +39,25 @@ def print_json(report: dict[str, Any]) -> None:
     print_lines([json.dumps(report)])
 
 
-def print_error(message: str) -> None:
-    print_lines([f"error: {message}"], err=True)
+def reset() -> None:
+    _failures.clear()
+
+
+def print_failure(message: str, as_json: bool, warnings: Iterable[str] = ()) -> None:
+    """Only a command's first failure is told, whichever thread finds it."""
+    with _failure_lock:
+        _failures.append(message)
+        if len(_failures) == 1:
+            if as_json:
+                print_json({"error": message, "files": [], "warnings": list(warnings)})
+            if sys.stderr.isatty():
+                click.echo(_CLEAR_BAR, err=True, nl=False)
+            print_lines([f"error: {message}"], err=True)
+
+
+def close_output() -> None:
+    """Or Python would try again to write what it holds, and complain as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class Terminal(Listener):

@@ -15,7 +15,7 @@ from p4est_peer import P4est
 
 from octmesh.base.wording import size_text
 from octmesh.coarse.fit import cube_around, fit_brick
-from octmesh.formats.stl import read_stl
+from octmesh.formats.surface_file import read_surface_file
 from octmesh.immersed.centroids import cells_holding_centroids
 from octmesh.options import DEFAULT_PADDING
 from octmesh.trees.request import Request
@@ -73,7 +73,7 @@ class Bench(NamedTuple):
         return self.repeated(measure, repeats)
 
     def request(self, level: int, balance: str) -> Request:
-        surface = read_stl(self.surface)
+        surface = read_surface_file(self.surface)
         brick = fit_brick(cube_around(surface.bounds, DEFAULT_PADDING), None, "")
         return Request(brick, cells_holding_centroids(surface, brick, np.full(len(surface), level)), 0, balance)
 

@@ -1,9 +1,7 @@
 """Time octmesh beside its peers on any STL file, and print the tables of docs/performance.md.
 
-GROUPS are any of tree, containers, forest, traffic, immersed and voxels, by default all.
- Each measurement is repeated back to back,
-and the table gives the best run and, in brackets, the first: on a virtual machine, memory that has lain idle is much
-slower to touch.
+GROUPS are by default all. Each measurement is repeated back to back, and the table gives the best run and, in brackets,
+the first: on a virtual machine, memory that has lain idle is much slower to touch.
 """
 
 import json
@@ -16,6 +14,7 @@ from pathlib import Path
 import click
 from benching import Bench, Report, Row, against, launcher, same_mesh
 from p4est_peer import DEEPEST_LEVEL, MissingPeerError, P4est
+from reading_jobs import reading, scaling
 
 from octmesh import OctmeshError, coarse
 from octmesh.base.wording import size_text
@@ -122,7 +121,7 @@ def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Repor
     return json.loads(subprocess.check_output(list(map(str, command))))
 
 
-GROUPS = {group.__name__: group for group in (tree, containers, forest, traffic, immersed, voxels)}
+GROUPS = {group.__name__: group for group in (tree, containers, forest, traffic, immersed, voxels, reading, scaling)}
 
 
 @click.command(help=__doc__)

@@ -11,7 +11,7 @@ import octmesh
 from octmesh import OctmeshWarning, UsageError
 from octmesh.base.choices import BACKENDS
 from octmesh.coarse.fit import fit_brick
-from octmesh.formats.stl import read_stl
+from octmesh.formats.surface_file import read_surface_file
 
 UNIT = (0, 0, 0, 1, 1, 1)
 
@@ -108,13 +108,13 @@ def test_an_unknown_option_gets_the_nearest_name():
 def test_the_samples_are_what_their_script_makes(tmp_path):
     make_geometries.main(tmp_path)
     for path in (ROOT / "geometries").glob("*.stl"):
-        kept, made = read_stl(path), read_stl(tmp_path / path.name)
+        kept, made = read_surface_file(path), read_surface_file(tmp_path / path.name)
         assert kept.patches == made.patches
         np.testing.assert_allclose(kept.triangles, made.triangles, rtol=1e-6, atol=1e-6)
 
 
 def test_triangles_in_memory():
-    triangles, theirs = read_stl(TURBINE).triangles, stl.Mesh.from_file(TURBINE)
+    triangles, theirs = read_surface_file(TURBINE).triangles, stl.Mesh.from_file(TURBINE)
     expected = octmesh.build(TURBINE, level=6).checksum
     for given_surface in (triangles, theirs, [triangles[:99], triangles[99:].astype(np.float32)]):
         assert octmesh.build(given_surface, level=6).checksum == expected

@@ -46,7 +46,7 @@ def test_ranks_write_one_file_and_print_one_report(mpiexec, tmp_path, peer):
 
     shared = json.loads(mpiexec(2, "octmesh", "partition", "turbine.h5", "--parts", 5, "--json", cwd=tmp_path).stdout)
     assert shared["parts"] == vars(alone.with_parts(5).part_quality())
-    assert mpiexec(4, "octmesh", "check", "turbine-5parts.h5", cwd=tmp_path).stdout.count("ok\n") == 6
+    assert mpiexec(4, "octmesh", "check", "turbine-5parts.h5", cwd=tmp_path).stdout.count("ok\n") == 7
 
 
 @pytest.mark.parametrize(("damage", "cause"), [((31, 32), "comes after"), ((33, 32), "overlaps")])

@@ -10,7 +10,7 @@ from support import PIPE, TURBINE, binary_stl, saved
 import octmesh
 from octmesh import OctmeshError, TooLargeError, UsageError
 from octmesh.formats.points import read_points
-from octmesh.formats.stl import read_stl
+from octmesh.formats.surface_file import read_surface_file
 
 UNIT = (0, 0, 0, 1, 1, 1)
 BOX = box(0.27, 0.71)
@@ -66,7 +66,7 @@ def test_each_patch_or_file_has_its_own_level(tmp_path):
     rules = ["patch name=a level=3", {"rule": "patch", "name": "c.stl", "cell_size": 1 / 128}]
     for tag in ("surface", "centroid"):
         mesh = octmesh.build(files, level=5, tag=tag, domain=UNIT, balance="none", refine=rules)
-        assert [set(levels_at(mesh, read_stl(file).centroids()).tolist()) for file in files] == [{3}, {5}, {7}]
+        assert [set(levels_at(mesh, read_surface_file(file).centroids()).tolist()) for file in files] == [{3}, {5}, {7}]
     with pytest.raises(UsageError, match=r"did you mean .c\.stl"):
         octmesh.build(files, level=5, refine="patch name=cc.stl level=3")
 
@@ -225,7 +225,7 @@ def test_a_case_file_is_the_flags_by_the_same_names(octmesh_command):
     ):
         saved("in/case.toml", CASE.replace(old, new).encode())
         assert cause in octmesh_command.refusal("build", "in/case.toml", code=2)
-    saved("in/case.toml", CASE.replace("5", "5,5").encode())
+    saved("in/case.toml", CASE.replace("5", "5,500").encode())
     assert "line 2" in octmesh_command.refusal("build", "in/case.toml")
 
 

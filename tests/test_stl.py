@@ -1,4 +1,5 @@
 import gzip
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from hypothesis import strategies as st
 from support import binary_stl, random_triangles, saved, text_stl
 
 from octmesh import OctmeshError, OctmeshWarning
-from octmesh.formats.stl import read_stl
+from octmesh.formats import streams
+from octmesh.formats.surface_file import read_surface_file
 
 TRIANGLES = random_triangles(7)
 TEXT, BINARY = text_stl(TRIANGLES), binary_stl(TRIANGLES)
@@ -35,7 +37,7 @@ TEXT, BINARY = text_stl(TRIANGLES), binary_stl(TRIANGLES)
     ],
 )
 def test_every_form_gives_the_same_triangles(tmp_path, data):
-    assert np.array_equal(read_stl(saved(tmp_path / "part.stl", data)).triangles, TRIANGLES)
+    assert np.array_equal(read_surface_file(saved(tmp_path / "part.stl", data)).triangles, TRIANGLES)
 
 
 @given(
@@ -44,13 +46,13 @@ def test_every_form_gives_the_same_triangles(tmp_path, data):
 )
 def test_text_is_rounded_as_python_rounds_it(tmp_path, numbers, form):
     path = saved(tmp_path / "part.stl", text_stl(np.reshape(numbers, (1, 3, 3)), number=form.format))
-    assert read_stl(path).triangles.ravel().tolist() == [float(form.format(number)) for number in numbers]
+    assert read_surface_file(path).triangles.ravel().tolist() == [float(form.format(number)) for number in numbers]
 
 
 def test_every_solid_is_a_patch(tmp_path):
     names = ["wall", "in let <é>", "wall", ""]
     data = b"".join(text_stl(TRIANGLES[: 1 + count], name) for count, name in enumerate(names))
-    assert read_stl(saved(tmp_path / "duct.stl", data)).patches == {"wall": 4, "in let <é>": 2, "duct": 4}
+    assert read_surface_file(saved(tmp_path / "duct.stl", data)).patches == {"wall": 4, "in let <é>": 2, "duct": 4}
 
 
 @pytest.mark.parametrize(
@@ -66,15 +68,15 @@ def test_every_solid_is_a_patch(tmp_path):
 )
 def test_a_guess_gives_the_clean_result_with_a_warning(tmp_path, data, guess):
     with pytest.warns(OctmeshWarning, match=guess):
-        assert np.array_equal(read_stl(saved(tmp_path / "part.stl", data)).triangles, TRIANGLES)
+        assert np.array_equal(read_surface_file(saved(tmp_path / "part.stl", data)).triangles, TRIANGLES)
 
 
 def test_too_high_a_count_is_forgiven_only_if_the_surface_is_closed(tmp_path):
     data = binary_stl([*box(0, 1), *box(2, 3)])
     with pytest.warns(OctmeshWarning, match="header to be wrong"):
-        assert len(read_stl(saved(tmp_path / "part.stl", data[: -12 * 50]))) == 12
+        assert len(read_surface_file(saved(tmp_path / "part.stl", data[: -12 * 50]))) == 12
     with pytest.raises(OctmeshError, match="truncated"):
-        read_stl(saved(tmp_path / "part.stl", data[:-50]))
+        read_surface_file(saved(tmp_path / "part.stl", data[:-50]))
 
 
 def test_inspect_counts_each_fault(octmesh_command, peer):
@@ -117,4 +119,29 @@ def test_inspect_counts_each_fault(octmesh_command, peer):
 )
 def test_what_cannot_be_read_whole_is_refused(tmp_path, data, cause):
     with pytest.raises(OctmeshError, match=f"part.stl.*{cause}"):
-        read_stl(saved(tmp_path / "part.stl", data))
+        read_surface_file(saved(tmp_path / "part.stl", data))
+
+
+@pytest.mark.parametrize("size", [90, 101, 257])
+def test_text_gives_the_same_in_pieces_of_any_size(tmp_path, monkeypatch, size):
+    monkeypatch.setattr(streams, "PIECE_BYTES", size)
+    for data in (TEXT, TEXT.replace(b" ", b"\r\n").replace(b"end", b"end\n").replace(b"\r\npart", b" part")):
+        surface = read_surface_file(saved(tmp_path / "a.stl", data + data.replace(b"part", b"other")))
+        assert np.array_equal(surface.triangles, np.tile(TRIANGLES, (2, 1, 1)))
+        assert surface.patches == {"part": 7, "other": 7}
+    with pytest.raises(OctmeshError, match="line 55: a vertex"):
+        read_surface_file(saved(tmp_path / "a.stl", TEXT + TEXT.replace(b"vertex ", b"vertex x")))
+
+
+def test_long_numbers_are_rounded_as_python_rounds_them(tmp_path):
+    generator = np.random.default_rng(0)
+    values = generator.normal(size=9000) * 10.0 ** generator.integers(-70, 70, 9000)
+    halfway = [Decimal(x) / 2 + Decimal(np.nextafter(x, np.inf)) / 2 for x in values]
+    words = [f"{x:.{digits}e}" for digits in (15, 16, 17, 18, 24) for x in (*values, *halfway)]
+    words += [str(2**53 + n) for n in range(9)]
+    path = saved(tmp_path / "a.stl", text_stl(np.reshape(words, (-1, 3, 3)), number=str))
+    assert read_surface_file(path).triangles.ravel().tolist() == list(map(float, words))
+
+
+def test_a_file_of_one_line_is_read(tmp_path):
+    assert read_surface_file(saved(tmp_path / "a.stl", TEXT.replace(b"\n", b" "))).patches == {"part": 7}

@@ -13,7 +13,7 @@ from support import PIPE, TERRAIN
 
 import octmesh
 from octmesh import LeakError, OctmeshError, OctmeshWarning
-from octmesh.formats.stl import read_stl
+from octmesh.formats.surface_file import read_surface_file
 
 FLUID, CUT, SOLID = range(3)
 UNIT = np.array((0, 0, 0, 1, 1, 1.0))
@@ -202,7 +202,7 @@ def test_internal_flow_is_the_complement():
 @pytest.mark.parametrize("upside_down", [False, True])
 @pytest.mark.filterwarnings("ignore:the surface reaches outside")
 def test_below_open_terrain_is_solid(upside_down):
-    ground = read_stl(TERRAIN).triangles
+    ground = read_surface_file(TERRAIN).triangles
     given_ground = ground[:, ::-1] if upside_down else ground
     mesh = build(given_ground, "volume_fraction,distance,cut_cells", (0, 0, 0, 2000, 2000, 1000), fluid="above")
     shadows = np.cross(ground[:, 1] - ground[:, 0], ground[:, 2] - ground[:, 0])[:, 2] / 2
@@ -227,7 +227,7 @@ def test_below_open_terrain_is_solid(upside_down):
 
 
 def open_pipe():
-    pipe = read_stl(PIPE)
+    pipe = read_surface_file(PIPE)
     return pipe, surface(wall=pipe.triangles[pipe.patch_ids == pipe.patch_names.index("wall")])
 
 

@@ -19,7 +19,7 @@ def sign(value: float) -> int:
 
 
 @helper
-def _product(a: float, b: float) -> tuple[float, float]:
+def exact_product(a: float, b: float) -> tuple[float, float]:
     """The rounded product, and what rounding took from it."""
     rounded, a_big, b_big = a * b, _SPLITTER * a, _SPLITTER * b
     a_high, b_high = a_big - (a_big - a), b_big - (b_big - b)
@@ -46,8 +46,8 @@ def _add_area(terms: Floats, count: int, corners: tuple[float, ...], factor: flo
     for term in range(6):
         corner = term >> 1
         x, y = corners[2 * corner], corners[2 * ((corner + 1 + (term & 1)) % 3) + 1]
-        for part in _product(-x if term & 1 else x, y):
-            for piece in _product(part, factor):
+        for part in exact_product(-x if term & 1 else x, y):
+            for piece in exact_product(part, factor):
                 if piece != 0:
                     count = _add(terms, count, piece)
     return count

@@ -4,12 +4,13 @@ Kernels release the GIL, never use fast math, compile on first use and are cache
 this module imports numba, so nothing that `--help` needs may import it.
 """
 
+import contextlib
 import functools
 import hashlib
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -20,7 +21,8 @@ from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 
 from octmesh.base import progress
-from octmesh.base.locks import folder_lock
+from octmesh.base.errors import reason
+from octmesh.base.locks import held
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +39,7 @@ signed = cast(Callable[[int], int], np.int64)
 def kernel(function: Function) -> Function:
     # numba names cache files after the function and watches only its own file. With a digest of all that
     # the file imports in the name, an edit to a helper or table elsewhere cannot leave a stale kernel.
-    function.__qualname__ += "_" + source_digest(function.__module__)
+    function.__qualname__ += "_" + source_digest(function.__module__) + "_checked" * bool(numba.config.BOUNDSCHECK)
     # Reference counting is a good part of the compile time, and only a kernel that makes arrays needs it.
     options = _OPTIONS | {"_nrt": not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)}
     try:
@@ -51,11 +53,34 @@ def kernel(function: Function) -> Function:
         """Of many ranks that start together, one compiles, and the others wait and load its work."""
         if any(folder.glob(f"*.{function.__qualname__}-*.nbc")):
             return compile_or_load(signature)
-        with global_compiler_lock, folder_lock(folder):
+        with global_compiler_lock, held(folder):
             return compile_or_load(signature)
 
     dispatcher.compile = in_turn
+    _forgive_failures(dispatcher._cache, lambda: folder.glob(f"*.{function.__qualname__}-*"))
     return cast(Function, dispatcher)
+
+
+def _forgive_failures(cache: Any, files: Callable[[], Iterable[Path]]) -> None:
+    """A cache that is damaged or cannot grow costs time, and nothing else."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_or_discard(*arguments: object) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:  # Unpickling can raise anything.
+            with contextlib.suppress(OSError):
+                for path in files():
+                    path.unlink()
+            return None
+
+    def save_if_possible(*arguments: object) -> None:
+        try:
+            save(*arguments)
+        except Exception as error:
+            _announcer.cannot_save(error)
+
+    cache.load_overload, cache.save_overload = load_or_discard, save_if_possible
 
 
 class _HelperCompiler(Compiler):  # type: ignore[misc]
@@ -132,7 +157,13 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     """Says once why the first run is slow."""
 
     can_cache = True
-    _said = False
+    _said = _has_complained = False
+
+    def cannot_save(self, error: Exception) -> None:
+        if not self._has_complained:
+            self._has_complained = True
+            cause = reason(error) if isinstance(error, OSError) else "it is damaged"
+            progress.notice(f"cannot add to the kernel cache: {cause}; set NUMBA_CACHE_DIR to another folder")
 
     def on_start(self, _: object) -> None:
         if not self._said:

@@ -9,6 +9,15 @@ MAX_TREES = 2**26
 # Neighbour tables index a rank's cells with 32 bits. The compact mesh has no such limit.
 MAX_LINKED_CELLS = 2**31 - 4
 
+# Lists of triangles are indexed with 32 bits.
+MAX_TRIANGLES = 2**31 - 1
+MAX_POLYGON_CORNERS = 10_000
+
+# In bytes.
+MAX_LINE, MAX_NAME, MAX_UNPACKED = 2**24, 4096, 2**40
+# Surfaces pack 3 to 30 times. The ratio is held against a gzip file once it has given that many bytes.
+MAX_PACKING_RATIO, ALWAYS_UNPACKED = 200, 2**26
+
 MAX_PARTS = 2**24
 MAX_THREADS = 1024
 MAX_BUFFER = 100

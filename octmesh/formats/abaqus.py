@@ -7,7 +7,7 @@ import numpy as np
 from octmesh.base.arrays import Floats
 from octmesh.formats import elements
 from octmesh.formats.elements import Block, Elements, FormatError
-from octmesh.formats.points import decoded
+from octmesh.formats.streams import decoded
 
 _KEYWORD = re.compile(r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]))*.*)\n?", re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*\*\*.*", re.MULTILINE)

@@ -7,17 +7,19 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Floats, Ints
-from octmesh.base.errors import OctmeshError, UsageError, reason
+from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.coarse.builtin import BUILT_IN
 from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.formats import abaqus, gmsh
 from octmesh.formats.elements import HEXAHEDRON, QUADRILATERAL, Elements, FormatError
+from octmesh.formats.streams import gathered, pieces_of, size_of
 from octmesh.formats.xdmf import CORNER_ORDER
 from octmesh.keys import rows
 from octmesh.keys.boxes import BoxTree
 from octmesh.shapes.cube import face_tables
 
+_MEMORY_PER_BYTE = 10
 _PERIODIC_SLACK = 1e-8  # Of the mesh's size, as in Gmsh.
 
 
@@ -30,15 +32,11 @@ def coarse_mesh_from(source: object) -> CoarseMesh:
     if source in BUILT_IN and not Path(source).is_file():
         return BUILT_IN[str(source)]()
     name = os.fspath(source)
-    try:
-        data = Path(source).read_bytes()
-    except OSError as error:
-        cure = f"check the path, or name one of {', '.join(BUILT_IN)}"
-        raise OctmeshError(f"cannot read {name}: {reason(error)}; {cure}") from None
+    if not os.path.exists(name):  # noqa: PTH110 (never raises)
+        raise OctmeshError(f"cannot read {name}: no such file; check the path, or name one of {', '.join(BUILT_IN)}")
+    data = bytes(gathered(pieces_of(name), name, _MEMORY_PER_BYTE, size_of(name)))
     if not gmsh.is_gmsh(data) and not abaqus.is_abaqus(data):
-        raise OctmeshError(
-            f"{name} is {'' if data else 'empty, and so '}neither a Gmsh nor an Abaqus mesh; export it as .msh or .inp"
-        )
+        raise OctmeshError(f"{name} is neither a Gmsh nor an Abaqus mesh; export it as .msh or .inp")
     try:
         with np.errstate(invalid="ignore"):
             return _connectivity((gmsh if gmsh.is_gmsh(data) else abaqus).parse(data), name)

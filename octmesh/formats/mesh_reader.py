@@ -8,7 +8,7 @@ import bisect
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,12 +28,17 @@ from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table, checked_table
 from octmesh.formats import xdmf
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIXES, MeshData, mesh_path
+from octmesh.formats.slabs import SUM, bit_sum
 from octmesh.keys.cells import Leaves
 from octmesh.keys.curves import curve_named
 from octmesh.keys.layout import word_count
 from octmesh.parallel.communicator import Communicator
 from octmesh.parallel.markers import share_of
 from octmesh.surface.surface import Surface
+
+_BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
+_SUMMED_BYTES = 2**22
+_MOST_PACKING = 1100  # Of gzip.
 
 
 class Header(NamedTuple):
@@ -74,6 +79,26 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
         tables = {name: _table(_member(_member(file, "tables"), name), count, comm) for name in header.tables}
     forest = Forest.from_leaves(coarse, leaves, holes, curve, comm)
     return header, MeshData(forest, surface, header.balance, header.block, header.options, fields, tables)
+
+
+def data_fault(path: str | os.PathLike[str], comm: Communicator, skipped: Collection[str] = ()) -> str | None:
+    """Collective. The first dataset whose bits do not have the sum that it records, outside the `skipped` groups."""
+    with _opened(path) as file:
+        names: list[str] = []
+        file.visit(names.append)  # This follows no link but hard ones.
+        recorded, sums = {}, []
+        for name in names:
+            folder, _, last = name.rpartition("/")
+            if isinstance(file[name], h5py.Dataset) and SUM in file[name].attrs and name.split("/")[0] not in skipped:
+                dataset = _member(file[folder or "/"], last, h5py.Dataset)
+                share, rows = share_of(len(dataset), comm), _SUMMED_BYTES * len(dataset) // max(dataset.nbytes, 1) + 1
+                parts = (slice(start, min(start + rows, share.stop)) for start in range(share.start, share.stop, rows))
+                sums.append(sum(bit_sum(_array(dataset.parent, last, None, None, part)) for part in parts) % 2**32)
+                recorded[name] = int(dataset.attrs[SUM])
+    for (name, wanted), found in zip(recorded.items(), comm.total(sums) % 2**32, strict=True):
+        if found != wanted:
+            return f"/{name} has changed since it was saved (if on purpose, delete its attribute {SUM})"
+    return None
 
 
 def _resolved(given: str | os.PathLike[str]) -> Path:
@@ -120,9 +145,17 @@ def _text(value: object) -> str:
 
 
 def _member(group: h5py.Group, name: str, kind: type = h5py.Group) -> Any:
-    is_plain = isinstance(group.get(name, getlink=True), h5py.HardLink)
-    _require(is_plain and isinstance(group[name], kind), f"{group.name.rstrip('/')}/{name} is missing")
-    return group[name]
+    """Nothing that leads to another file, or that would have HDF5 load a plug-in, gets past here."""
+    is_plain = isinstance(name, str) and "/" not in name and isinstance(group.get(name, getlink=True), h5py.HardLink)
+    _require(is_plain and isinstance(member := group[name], kind), f"{group.name.rstrip('/')}/{name} is missing")
+    if kind is h5py.Dataset:
+        _require(not member.is_virtual and not member.external, f"{member.name} points into another file")
+        properties = member.id.get_create_plist()
+        filters = {properties.get_filter(index)[0] for index in range(properties.get_nfilters())}
+        _require(filters <= _BUILT_IN_FILTERS, f"{member.name} is packed with a plug-in, and only gzip can be read")
+        _require(member.shape and member.dtype.kind in "iufS", f"{member.name} is not an array of plain values")
+        _require(member.id.get_storage_size() * _MOST_PACKING >= member.nbytes, f"{member.name} was never written")
+    return member
 
 
 def _array(
@@ -134,8 +167,6 @@ def _array(
 ) -> Array:
     """A dataset, or some of its rows. None stands for any type, any shape, or any length of one axis."""
     dataset = _member(group, name, h5py.Dataset)
-    _require(not dataset.is_virtual and not dataset.external, f"{dataset.name} points into another file")
-    _require(dataset.shape and dataset.dtype.kind in "iufS", f"{dataset.name} is not an array of plain values")
     if shape is not None:
         fits = dataset.ndim == len(shape) and all(
             wanted in (None, found) for wanted, found in zip(shape, dataset.shape, strict=True)

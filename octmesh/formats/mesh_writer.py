@@ -3,6 +3,7 @@
 Sizes are known and checked against the disk before any byte is written, and large arrays are streamed in spans.
 """
 
+import contextlib
 import json
 import math
 import re
@@ -16,7 +17,7 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array, offsets_from_counts
 from octmesh.base.choices import checked_block
 from octmesh.base.errors import UsageError
-from octmesh.base.locks import folder_lock
+from octmesh.base.locks import held
 from octmesh.base.memory import require_memory
 from octmesh.base.version import VERSION
 from octmesh.base.wording import size_text
@@ -27,8 +28,8 @@ from octmesh.forest import vertices
 from octmesh.forest.tables import SIDE_NAMES
 from octmesh.formats import xdmf
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, MeshData
-from octmesh.formats.publish import require_disk, require_writable, staged
-from octmesh.formats.slabs import Slab, SlabWriter, reserve
+from octmesh.formats.publish import require_disk, require_writable, staged, writing
+from octmesh.formats.slabs import SUM, Slab, SlabWriter, opened_to_write, reserve, store
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.surface.surface import Surface
 
@@ -85,16 +86,17 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     if explicit:
         layout[_POINTS] = ((explicit.vertices.count, 3), explicit.point_type)
         layout[_CELLS] = ((forest.global_count, 2**forest.dimension), explicit.index_type)
-    with staged(sidecar) as new_sidecar, staged(path) as new_file:
+    with contextlib.ExitStack() as stack:
         slabs: dict[str, Slab] = {}
+        new_file = stack.enter_context(staged(path)) if is_first else path
         if is_first:
-            with h5py.File(new_file, "w", locking=False) as file:
+            with opened_to_write(new_file, "w") as file:
                 _write_description(file, mesh, checksum)
-                file.update(counted)
+                store(file, **counted)
                 slabs = {name: reserve(file, name, *form) for name, form in layout.items()}
         shared_file, slabs = comm.broadcast((new_file.absolute(), slabs))
 
-        with SlabWriter(shared_file, is_shared=comm.size > 1) as writer:
+        with writing(path), SlabWriter(shared_file, is_shared=comm.size > 1) as writer:
 
             def write_span(span: slice) -> None:
                 first = forest.first_index + span.start
@@ -109,13 +111,18 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
             map_threads(write_span, spans(len(forest)), report=True)
             for name, values in listed.items():
                 writer.write(slabs[name], int(row_offsets[name][comm.rank]), values)
-        comm.total(0)  # Every rank has written its part, or all know that one could not.
+        # After this, every rank has written its part, or all know that one could not.
+        sums = comm.total([writer.sums[slab.name] % 2**32 for slab in slabs.values()]).astype(np.uint32)
 
         if is_first:
+            with opened_to_write(new_file, "r+") as file:
+                for name, total in zip(slabs, sums, strict=True):
+                    file[name].attrs.modify(SUM, total)
             if explicit:
+                new_sidecar = stack.enter_context(staged(sidecar))
                 shown = {"level": slabs["forest/levels"]} | {name: slabs[f"fields/{name}"] for name in fields}
                 xdmf.write(new_sidecar, path.name, slabs[_POINTS], slabs[_CELLS], shown)
-            with folder_lock(path.parent):
+            with held(path.parent):
                 if explicit or xdmf.source_of(sidecar) == path.name:
                     sidecar.unlink(missing_ok=True)
                 new_file.replace(path)
@@ -195,26 +202,26 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
 
 def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
     _set(group, dimension=coarse.dimension, domain=coarse.domain)
-    group.update(tree_ids=coarse.trees.ids, start_states=coarse.trees.start_states)
+    store(group, tree_ids=coarse.trees.ids, start_states=coarse.trees.start_states)
     if isinstance(coarse, Brick):
         periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
         _set(group, kind="brick", trees=coarse.counts, periodic=periodic)
-        group["side_names"] = _fixed_text(list(SIDE_NAMES[: 2 * coarse.dimension]))
-        group["tree_positions"] = coarse.positions.astype(np.int32)
+        store(group, side_names=_fixed_text(list(SIDE_NAMES[: 2 * coarse.dimension])))
+        store(group, tree_positions=coarse.positions.astype(np.int32))
     else:
         assert isinstance(coarse, Connectivity)
         _set(group, kind="connectivity", curved=coarse.curved or "")
-        group.update(vertices=coarse.vertices, tree_vertices=coarse.tree_vertices, joins=coarse.joins)
+        store(group, vertices=coarse.vertices, tree_vertices=coarse.tree_vertices, joins=coarse.joins)
 
 
 def _write_surface(group: h5py.Group, surface: Surface) -> None:
     _set(group, bounds=surface.bounds)
-    group["triangles"] = surface.triangles
-    group["patch_ids"] = surface.patch_ids
+    store(group, triangles=surface.triangles)
+    store(group, patch_ids=surface.patch_ids)
     names, counts = zip(*surface.sources, strict=True)
-    group["source_triangles"] = np.array(counts, np.int64)
+    store(group, source_triangles=np.array(counts, np.int64))
     for key, texts in (("patch_names", surface.patch_names), ("source_names", names)):
-        group[key] = _fixed_text(list(texts))
+        store(group, **{key: _fixed_text(list(texts))})
 
 
 def _set(target: h5py.HLObject, **attributes: object) -> None:

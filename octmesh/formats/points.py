@@ -1,6 +1,5 @@
 """Lists of points as text: reading x y z rows as people save them, and writing lines for viewers."""
 
-import codecs
 import math
 import os
 import re
@@ -9,31 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from octmesh.base.arrays import Floats, Ints
-from octmesh.base.errors import OctmeshError, reason
-from octmesh.formats.publish import staged
+from octmesh.base.errors import OctmeshError
+from octmesh.formats.publish import replacing
+from octmesh.formats.streams import read_text
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 # A spreadsheet's errors start with # too, and must not make a row vanish.
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?).*")
-_UNIT = re.compile(r"\(.*?\)|\[.*?\]")
-
-
-def decoded(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or Latin-1, with any line ends."""
-    try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+_UNIT = re.compile(r"\([^()]*\)|\[[^][]*\]")
+_MEMORY_PER_BYTE = 20
 
 
 def read_points(path: str | os.PathLike[str]) -> Floats:
     """Three numbers a line. With more, a header must say which are x, y and z. Titles and # comments are skipped."""
     name = os.fspath(path)
-    try:
-        text = _COMMENT.sub("", decoded(Path(path).read_bytes()))
-    except OSError as error:
-        raise OctmeshError(f"cannot read {name}: {reason(error)}; check the path") from None
+    text = _COMMENT.sub("", read_text(path, _MEMORY_PER_BYTE))
     columns, width, points = [0, 1, 2], 3, []
     has_begun = False
     for number, line in enumerate(text.split("\n"), 1):
@@ -75,6 +64,5 @@ def write_lines(path: Path, lines: Floats, kinds: Ints | None = None) -> None:
     text += [" ".join(map(str, [length, *range(line * length, (line + 1) * length)])) for line in range(count)]
     if kinds is not None and count:
         text += [f"CELL_DATA {count}", "SCALARS kind int", "LOOKUP_TABLE default", *map(str, kinds.tolist())]
-    with staged(path) as temporary:
+    with replacing(path) as temporary:
         temporary.write_text("\n".join(text) + "\n")
-        temporary.replace(path)

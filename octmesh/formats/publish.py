@@ -3,26 +3,43 @@
 Files are written under temporary names beside their targets. Then, under a lock on the folder, the old XDMF file
 goes, the HDF5 file is renamed into place, and the new XDMF file follows. At any moment the HDF5 path holds a
 whole mesh, old or new, and an XDMF file that is present describes that mesh.
+
+A temporary file is locked while it is in use. One that a killed run left on this machine goes at the next run.
 """
 
 import contextlib
+import os
+import platform
+import re
 import secrets
 import shutil
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from octmesh.base.errors import OctmeshError, TooLargeError, reason
+from octmesh.base import interrupts
+from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
+from octmesh.base.locks import held, is_abandoned
 from octmesh.base.wording import size_text
+
+# Locks need not reach from one machine to another.
+_MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
+
+
+def require_not_input(target: Path, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> None:
+    for path in inputs:
+        with contextlib.suppress(OSError):
+            if target.samefile(path):
+                raise UsageError(f"the output {target} is also an input; choose another name with {flag}")
 
 
 def require_writable(path: Path) -> None:
     """Find out before the work starts whether its result can be kept."""
-    if not path.parent.is_dir():
+    if not os.path.isdir(path.parent):  # noqa: PTH112 (never raises)
         raise OctmeshError(f"cannot write {path}: there is no folder {path.parent}; create it or change -o")
-    with staged(path) as trial:
+    with staged(path):
         if path.exists() and not path.is_file():
             raise OctmeshError(f"cannot write {path}: it is not a regular file; choose another name with -o")
-        trial.touch()
 
 
 def require_disk(path: Path, size: int, cure: str) -> None:
@@ -32,12 +49,38 @@ def require_disk(path: Path, size: int, cure: str) -> None:
 
 @contextlib.contextmanager
 def staged(path: Path) -> Iterator[Path]:
-    """An unused name beside `path`. Whatever still has that name afterwards is removed."""
-    temporary = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.part")
-    try:
+    """A new, empty file beside `path`. Whatever still has that name afterwards is removed."""
+    prefix = f".{path.name[:40]}.{_MACHINE}"
+    temporary = path.with_name(f"{prefix}{secrets.token_hex(4)}.part")
+    with writing(path), interrupts.removing(temporary), contextlib.ExitStack() as stack:
+        # Under the folder's lock, no other run sees the file before it is held.
+        with held(path.parent):
+            _remove_abandoned(path.parent, prefix)
+            temporary.touch(exist_ok=False)
+            stack.enter_context(held(temporary))
         yield temporary
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report the system's errors as a failure to write `path`."""
+    try:
+        yield
     except OSError as error:
         raise OctmeshError(f"cannot write {path}: {reason(error)}; fix that or choose another -o") from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+
+
+def _remove_abandoned(folder: Path, prefix: str) -> None:
+    with contextlib.suppress(OSError):
+        for path in folder.iterdir():
+            if re.fullmatch(re.escape(prefix) + r"[0-9a-f]{8}\.part", path.name) and is_abandoned(path):
+                path.unlink()
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """For a result that is one file: write to the name given, which takes the place of `path` if all goes well."""
+    require_writable(path)
+    with staged(path) as temporary:
+        yield temporary
+        temporary.replace(path)

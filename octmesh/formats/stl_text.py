@@ -1,22 +1,42 @@
 """The text form of STL, parsed to the nearest float64 of each written number.
 
 Words may have any case and spacing, numbers a decimal comma or a Fortran exponent, and a keyword may be followed by
-remarks on its line. Normals are skipped, as corner order gives them. A solid's name is the rest
-of its line.
+remarks on its line. Normals are skipped, as corner order gives them. A solid's name is the rest of its line.
+
+The text comes in pieces. A scan that runs off the end of one starts again, at the same facet, with the next added.
 """
 
+import codecs
+import itertools
 import re
+from collections.abc import Iterable
+from fractions import Fraction
 
 import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Bytes, Floats, Ints
 from octmesh.base.errors import OctmeshError
+from octmesh.base.exact import exact_product
 from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.base.limits import MAX_LINE
+from octmesh.base.memory import require_memory
+from octmesh.formats.streams import decoded, line_ends, line_too_long
+from octmesh.surface.surface import Solids
 
 _START = re.compile(rb"(\xef\xbb\xbf)?\s*(?=solid|facet\s)", re.IGNORECASE)
+_NAME = re.compile(rb"[^\r\n]*?(?=[\r\n]|\Z|\sfacet\s+normal\s)", re.IGNORECASE)
 _SHORTEST_FACET = len("facet vertex 0 0 0 vertex 0 0 0 vertex 0 0 0 endfacet")
-_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
+_EXACT_POWER, _MOST_POWER = 22, 60
+# From 10^−60 up: the nearest float64, and what that lacks.
+_POWERS_OF_TEN = np.array(
+    [
+        (float(x), float(x - Fraction(float(x))))
+        for x in (Fraction(10) ** n for n in range(-_MOST_POWER, _MOST_POWER + 1))
+    ]
+)
+# Where a scan is, what it has found, and where and with how many hard numbers it last stood between facets.
+_POSITION, _TRIANGLES, _HARD, _COMMAS, _RESUME, _RESUME_HARD = range(6)
 
 
 def _word(text: bytes) -> int:
@@ -36,76 +56,77 @@ _FAULTS = {
 }
 
 
-def starts_as_text(data: bytearray) -> bool:
-    return _START.match(data) is not None
+def is_text(start: bytes) -> bool:
+    """Binary headers often start with "solid" too, but have NUL bytes in the count and soon after."""
+    return _START.match(start) is not None and 0 not in start[80:512]
 
 
-def parse_text(data: bytearray, name: str) -> tuple[Floats, list[tuple[str, int]]]:
-    """The triangles, and the (name, triangle count) of each solid."""
-    text = np.frombuffer(data, np.uint8)
-    # Only the part of these that gets written takes up memory.
-    coordinates = np.empty(9 * (len(data) // _SHORTEST_FACET + 1))
-    # Where each number starts that the scan left as NaN, because one multiplication would not round it right.
-    hard_starts = np.empty(len(coordinates), np.int64)
-    state = np.array([3 * data.startswith(b"\xef\xbb\xbf"), 0, 0, 0])  # Position, triangles, hard numbers, commas.
-    solids: list[tuple[str, int]] = []
-    solid, counted, is_open = "", 0, False
-    while True:
-        outcome = _scan(text, state, coordinates, hard_starts)
-        position, count, hard_count, commas = state.tolist()
-        if outcome in _FAULTS:
-            raise _fault(data, name, position, outcome)
-        solids.append((solid, count - counted))
-        if outcome == _AT_END:
-            is_open = is_open or count > counted
-            break
-        line = re.compile(rb"[^\r\n]*").match(data, position)
-        assert line is not None
-        solid, counted, is_open = (
-            _decode(line[0]) if outcome == _AT_SOLID else "",
-            count,
-            outcome == _AT_SOLID,
-        )
-        state[0] = line.end()
-    if is_open and count:
+def parse(pieces: Iterable[bytes], name: str) -> Solids:
+    reader = _Reader(name)
+    for piece in itertools.chain(pieces, [None]):
+        reader.take(piece)
+    count = sum(map(len, reader.batches))
+    if count and (reader.is_open or (reader.solids[-1][1] and not reader.solids[-1][0])):
         progress.warn(f"{name} ends without 'endsolid'; check that its {count:,} triangles are the whole surface")
-
-    if commas:
+    if reader.has_commas:
         progress.warn(f"{name}: took the commas in its numbers as decimal points; check the surface's size")
-
-    coordinates = coordinates[: 9 * count]
-    if hard_count:
-        coordinates[np.isnan(coordinates)] = _parse_hard_numbers(data, name, hard_starts[:hard_count])
-    return coordinates.reshape(-1, 3, 3), solids
+    return np.concatenate(reader.batches), reader.solids
 
 
-def _parse_hard_numbers(data: bytearray, name: str, starts: Ints) -> Floats:
-    """Numbers of valid syntax, through numpy's correctly rounded conversion."""
-    text, numbers = np.frombuffer(data, np.uint8), []
-    for batch in np.split(starts, range(2**18, len(starts), 2**18)):
-        joined = np.empty(len(data), np.uint8)
-        numbers.append(np.fromstring(joined[: _join_words(text, batch, joined)].tobytes(), sep=" "))
-    values = np.concatenate(numbers)
-    if not np.isfinite(values).all():
-        raise _fault(data, name, int(starts[np.isfinite(values).argmin()]), _BAD_NUMBER)
-    return values
+class _Reader:
+    def __init__(self, name: str) -> None:
+        self.batches: list[Floats] = []
+        self.solids = [("", 0)]
+        self.is_open = self.has_commas = False
+        self._name, self._text, self._line, self._bytes_held = name, b"", 1, 0
 
+    def take(self, piece: bytes | None) -> None:
+        """None ends the file."""
+        self._text += piece.removeprefix(b"" if self.batches else codecs.BOM_UTF8) if piece else b""
+        data = self._text if piece is not None else self._text.rstrip(b"\0\x1a")
+        # Whole lines only, so that no name, number or remark is cut.
+        stop = len(data) if piece is None else max(map(data.rfind, (b"\n", b"\r"))) + 1
+        text = np.frombuffer(data, np.uint8, stop)
+        # Only the part of these that gets written takes up memory.
+        coordinates = np.empty(9 * (stop // _SHORTEST_FACET + 1))
+        # Where each number starts that the scan left as NaN, because it could not be sure how that rounds.
+        hard_starts = np.empty(len(coordinates), np.int64)
+        state, count = np.zeros(6, np.int64), 0
+        while True:
+            outcome = _scan(text, state, coordinates, hard_starts)
+            self.solids[-1] = self.solids[-1][0], self.solids[-1][1] + int(state[_TRIANGLES]) - count
+            count = int(state[_TRIANGLES])
+            if outcome not in (_AT_SOLID, _AT_ENDSOLID):
+                break
+            line = _NAME.match(data, int(state[_POSITION]), stop)
+            assert line is not None
+            self.is_open, state[_POSITION] = outcome == _AT_SOLID, line.end()
+            self.solids.append((decoded(line[0]) if self.is_open else "", 0))
+        position = int(state[_POSITION])
+        if outcome != _AT_END and (piece is None or len(data[position:stop].split(maxsplit=1)) > 1):
+            raise self._fault(data, position, outcome)
+        coordinates = coordinates[: 9 * count].copy()
+        if len(starts := hard_starts[: state[_RESUME_HARD]]):
+            joined = np.empty(stop + 1, np.uint8)
+            values = np.fromstring(joined[: _join_words(text, starts, joined)].tobytes(), sep=" ")
+            if not np.isfinite(values).all():
+                raise self._fault(data, int(starts[np.isfinite(values).argmin()]), _BAD_NUMBER)
+            coordinates[np.isnan(coordinates)] = values
+        self.batches.append(coordinates.reshape(-1, 3, 3))
+        self._bytes_held += coordinates.nbytes
+        require_memory(self._bytes_held, f"reading {self._name}", "use a coarser surface")
+        self.has_commas |= bool(state[_COMMAS])
+        self._line += line_ends(data, int(state[_RESUME]))
+        self._text = data[state[_RESUME] :]
+        if len(self._text) > MAX_LINE:
+            raise line_too_long(self._name, self._line)
 
-def _decode(raw: bytes) -> str:
-    try:
-        text = raw.decode()
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
-    return text.replace("\0", " ").strip()
-
-
-def _fault(data: bytearray, name: str, position: int, outcome: int) -> OctmeshError:
-    line = 1 + max(data.count(b"\n", 0, position), data.count(b"\r", 0, position))
-    word = b"".join(data[position : position + 40].split()[:1])
-    if position + len(word) == len(data) and outcome != _BAD_CORNER_COUNT:
-        outcome = _CUT_SHORT
-    cause = _FAULTS[outcome].format(word=_decode(word))
-    return OctmeshError(f"{name}, line {line:,}: {cause}; repair the file or export it again")
+    def _fault(self, data: bytes, position: int, outcome: int) -> OctmeshError:
+        word = b"".join(data[position : position + 40].split()[:1])
+        if position + len(word) == len(data) and outcome != _BAD_CORNER_COUNT:
+            outcome = _CUT_SHORT
+        line, cause = self._line + line_ends(data, position), _FAULTS[outcome].format(word=decoded(word))
+        return OctmeshError(f"{self._name}, line {line:,}: {cause}; repair the file or export it again")
 
 
 @helper
@@ -126,12 +147,34 @@ def _read_word(text: Bytes, position: int) -> tuple[int, int]:
 
 
 @helper
-def _read_digits(text: Bytes, position: int, value: int) -> tuple[int, int]:
-    """Append digits to `value`, which stops growing once float64 cannot hold it exactly."""
+def _read_digits(text: Bytes, position: int, value: int) -> tuple[int, int, int]:
+    """Append digits to `value`, up to 18 in all. Gives it, the end, and how many were left off."""
+    dropped = 0
     while position < len(text) and 48 <= text[unsigned(position)] <= 57:
-        value = min(value * 10 + text[unsigned(position)] - 48, 2**54)
+        if value < 10**17:
+            value = value * 10 + text[unsigned(position)] - 48
+        else:
+            dropped += 1
         position += 1
-    return value, position
+    return value, position, dropped
+
+
+@helper
+def _scaled(mantissa: int, exponent: int) -> float:
+    """The float64 nearest to mantissa × 10^exponent, or NaN if that is too close to call."""
+    if mantissa <= 2**53 and abs(exponent) <= _EXACT_POWER:
+        # Both factors are exact, so the one rounding of their product or quotient is the right one.
+        scale = _POWERS_OF_TEN[_MOST_POWER + abs(exponent), 0]
+        return mantissa * scale if exponent >= 0 else mantissa / scale
+    if abs(exponent) > _MOST_POWER:
+        return np.nan
+    high, scale = float(mantissa), _POWERS_OF_TEN[_MOST_POWER + exponent, 0]
+    value, rest = exact_product(high, scale)
+    rest += high * _POWERS_OF_TEN[_MOST_POWER + exponent, 1] + (mantissa - int(high)) * scale
+    doubt = value * 2.0**-95
+    lowest = value + (rest - doubt)
+    # A mantissa this long may have lost digits, which are worth less than 1.
+    return lowest if lowest == value + (rest + doubt + (mantissa >= 10**17) * scale) else np.nan
 
 
 @helper
@@ -144,26 +187,22 @@ def _read_number(text: Bytes, position: int, state: Ints) -> tuple[float, int]:
     """A number and where it ends, or −1 for the end if it is none. NaN stands for a hard number."""
     negative = _next_is(text, position, 45)
     start = position + (negative | _next_is(text, position, 43))
-    mantissa, position = _read_digits(text, start, 0)
-    digits, exponent = position - start, 0
+    mantissa, position, exponent = _read_digits(text, start, 0)
+    digits = position - start
     has_comma = _next_is(text, position, 44)
     if _next_is(text, position, 46) | has_comma:
         start = position + 1
-        mantissa, position = _read_digits(text, start, mantissa)
-        state[3] += has_comma & int(position > start)
-        digits, exponent = digits + position - start, start - position
+        mantissa, position, dropped = _read_digits(text, start, mantissa)
+        state[_COMMAS] += has_comma & int(position > start)
+        digits, exponent = digits + position - start, exponent + dropped + start - position
     if digits and position < len(text) and 100 <= text[unsigned(position)] | 32 <= 101:  # d or e
         downward = _next_is(text, position + 1, 45)
         start = position + 1 + (downward | _next_is(text, position + 1, 43))
-        power, position = _read_digits(text, start, 0)
+        power, position, _ = _read_digits(text, start, 0)
         digits, exponent = position - start, exponent + (-power if downward else power)
     if digits == 0 or (position < len(text) and text[unsigned(position)] > 32):
         return 0.0, -1
-    if mantissa > 2**53 or abs(exponent) >= len(_POWERS_OF_TEN):
-        return np.nan, position
-    # Both factors are exact, so the one rounding of their product or quotient is the right one.
-    scale = _POWERS_OF_TEN[abs(exponent)]
-    value = mantissa * scale if exponent >= 0 else mantissa / scale
+    value = _scaled(mantissa, exponent)
     return (-value if negative else value), position
 
 
@@ -178,13 +217,15 @@ def _is_remark(text: Bytes, previous_end: int, position: int, word: int) -> bool
 
 @kernel
 def _scan(text: Bytes, state: Ints, coordinates: Floats, hard_starts: Ints) -> int:
-    """Read facets from state[0] on, up to the next line that opens or closes a solid, or up to a fault."""
-    position = state[0]
+    """Read facets from the position on, up to the next line that opens or closes a solid, or up to a fault."""
+    position = state[_POSITION]
     corners = -1  # Outside a facet.
     in_normal = may_remark = False
     while True:
         previous_end = position
-        state[0] = position = _skip_space(text, position)
+        state[_POSITION] = position = _skip_space(text, position)
+        if corners < 0:
+            state[_RESUME], state[_RESUME_HARD] = position, state[_HARD]
         if position == len(text):
             return _AT_END if corners < 0 else _CUT_SHORT
         word, stop = _read_word(text, position)
@@ -198,7 +239,7 @@ def _scan(text: Bytes, state: Ints, coordinates: Floats, hard_starts: Ints) -> i
         may_remark = word in (_LOOP, _ENDLOOP, _ENDFACET)
         if corners < 0:
             if word in (_SOLID, _ENDSOLID):
-                state[0] = stop
+                state[_POSITION] = stop
                 return _AT_SOLID if word == _SOLID else _AT_ENDSOLID
             if word != _FACET:
                 return _BAD_WORD
@@ -207,20 +248,20 @@ def _scan(text: Bytes, state: Ints, coordinates: Floats, hard_starts: Ints) -> i
             if corners == 3:
                 return _BAD_CORNER_COUNT
             for axis in range(3):
-                state[0] = position = _skip_space(text, stop)
+                state[_POSITION] = position = _skip_space(text, stop)
                 value, stop = _read_number(text, position, state)
                 if stop < 0:
                     return _BAD_NUMBER
-                coordinates[9 * state[1] + 3 * corners + axis] = value
+                coordinates[9 * state[_TRIANGLES] + 3 * corners + axis] = value
                 if np.isnan(value):
-                    hard_starts[state[2]] = position
-                    state[2] += 1
+                    hard_starts[state[_HARD]] = position
+                    state[_HARD] += 1
             corners, in_normal = corners + 1, False
         elif word == _ENDFACET:
             if corners != 3:
                 return _BAD_CORNER_COUNT
             corners = -1
-            state[1] += 1
+            state[_TRIANGLES] += 1
         elif word in (_OUTER, _LOOP, _ENDLOOP):
             in_normal = False
         elif not in_normal or stop == position or word in (_FACET, _SOLID, _ENDSOLID):

@@ -3,11 +3,15 @@
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from octmesh.base.arrays import Floats, Int32s
 from octmesh.surface.topology import hole_caps, openings, topology_of
+
+# Triangles, and the (name, triangle count) of each run of them.
+Solids: TypeAlias = tuple[Floats, list[tuple[str, int]]]
 
 
 @dataclass(frozen=True, eq=False)

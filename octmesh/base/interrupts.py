@@ -1,0 +1,68 @@
+"""Ending a command promptly on Ctrl-C or a batch system's signal, whatever its main thread is doing.
+
+Python raises KeyboardInterrupt only between its own steps, so a long sort or a compilation would hold it up. A thread
+that the signal wakes gives the main one a moment to unwind, and otherwise tidies up and ends the process itself.
+"""
+
+import contextlib
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+EXIT_CODE = 130
+_GRACE_SECONDS = 0.7
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+_temporaries: set[Path] = set()
+
+
+@contextlib.contextmanager
+def removing(path: Path) -> Iterator[None]:
+    """No file has this name after the block, however that ends."""
+    _temporaries.add(path)
+    try:
+        yield
+    finally:
+        _remove(path)
+        _temporaries.discard(path)
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+@contextlib.contextmanager
+def answered(last_words: Callable[[], None]) -> Iterator[None]:
+    """Turn the signals into KeyboardInterrupt. If that does not end the block in time, say `last_words` and exit."""
+    is_over, (listening, ringing) = threading.Event(), socket.socketpair()
+    ringing.setblocking(False)
+
+    def watch() -> None:
+        while (rung := listening.recv(1)) and rung[0] not in _SIGNALS:
+            pass
+        if rung and not is_over.wait(_GRACE_SECONDS):
+            with contextlib.suppress(OSError):
+                last_words()
+            for path in list(_temporaries):
+                _remove(path)
+            os._exit(EXIT_CODE)
+
+    # One that is ignored stays so, as under nohup.
+    heeded = [number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in heeded}
+    earlier_bell, watcher = signal.set_wakeup_fd(ringing.fileno()), threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        signal.set_wakeup_fd(earlier_bell)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        ringing.close()
+        watcher.join()
+        listening.close()

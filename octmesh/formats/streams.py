@@ -1,0 +1,136 @@
+"""The bytes and text of users' files: plain or gzipped, from a path or from standard input.
+
+A file comes in pieces, so that one which is past a limit is refused long before it has filled the memory.
+"""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import stat
+import sys
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
+from octmesh.base.limits import ALWAYS_UNPACKED, MAX_LINE, MAX_PACKING_RATIO, MAX_UNPACKED
+from octmesh.base.memory import require_memory
+from octmesh.base.wording import size_text
+
+STANDARD_INPUT = "-"
+PIECE_BYTES = 2**22
+UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+
+
+def stem_of(path: str | os.PathLike[str]) -> str:
+    """The file's name without its suffix, and without ".gz" after that."""
+    if path == STANDARD_INPUT:
+        return "stdin"
+    path = Path(path)
+    return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+
+
+def title_of(name: str) -> str:
+    return "standard input" if name == STANDARD_INPUT else name
+
+
+def is_stream(name: str) -> bool:
+    """Whether it can be read only once, and by one process."""
+    with contextlib.suppress(OSError, ValueError):
+        return name in (STANDARD_INPUT, "/dev/stdin") or not stat.S_ISREG(Path(name).stat().st_mode)
+    return False
+
+
+def size_of(name: str) -> int:
+    """As stored, or 0 if that is not known."""
+    with contextlib.suppress(OSError, ValueError):
+        return 0 if is_stream(name) else Path(name).stat().st_size
+    return 0
+
+
+class _Counted(io.RawIOBase):
+    """Gives back the bytes that were taken to look at, and counts all."""
+
+    def __init__(self, file: Any) -> None:
+        self.start, self.count, self._file = file.read(3), 0, file
+
+    def read(self, size: int = -1) -> bytes:
+        data = self.start[self.count : self.count + size]
+        data += self._file.read(size - len(data))
+        self.count += len(data)
+        return data
+
+
+def pieces_of(name: str) -> Iterator[bytes]:
+    """The unpacked content, of which there is some."""
+    title, size = title_of(name), 0
+    try:
+        with contextlib.nullcontext(_standard_input()) if name == STANDARD_INPUT else Path(name).open("rb") as file:
+            raw = _Counted(file)
+            stream = gzip.GzipFile(fileobj=raw) if raw.start == b"\x1f\x8b\x08" else raw
+            while piece := stream.read(PIECE_BYTES):
+                if (size := size + len(piece)) > min(MAX_UNPACKED, max(ALWAYS_UNPACKED, MAX_PACKING_RATIO * raw.count)):
+                    raise TooLargeError(
+                        f"{title} unpacks to over {size_text(size)}, and the limit is {MAX_PACKING_RATIO} times its "
+                        f"packed size or {size_text(MAX_UNPACKED)}; if it is sound, unpack it first"
+                    )
+                yield piece
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        cause = "truncated" if isinstance(error, EOFError) else "damaged"
+        raise OctmeshError(f"{title} is a {cause} gzip file; copy or compress it again") from None
+    except OSError as error:
+        raise OctmeshError(f"cannot read {title}: {reason(error)}; check the path") from None
+    if not size:
+        raise OctmeshError(f"{title} is empty; export or copy it again")
+
+
+def _standard_input() -> Any:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise UsageError("- stands for standard input, but nothing is piped into it; name a file")
+    return sys.stdin.buffer
+
+
+def gathered(pieces: Iterable[bytes], title: str, memory_per_byte: int, expected: int = 0) -> bytearray:
+    """All pieces as one, if there is room for the work on them."""
+    data = bytearray()
+    for piece in pieces:
+        needed = memory_per_byte * max(expected, len(data) + len(piece)) - len(data)
+        require_memory(needed, f"reading {title}", "use a coarser one, or a machine with more")
+        data += piece
+    return data
+
+
+def with_short_lines(pieces: Iterable[bytes], title: str) -> Iterator[bytes]:
+    length = number = 0
+    for piece in pieces:
+        ends = [place for place in map(piece.find, (b"\n", b"\r")) if place >= 0]
+        if length + min(ends, default=len(piece)) > MAX_LINE:
+            raise line_too_long(title, number + 1)
+        length = len(piece) - 1 - max(map(piece.rfind, (b"\n", b"\r"))) if ends else length + len(piece)
+        number += line_ends(piece)
+        yield piece
+
+
+def line_ends(data: bytes, stop: int | None = None) -> int:
+    return data.count(b"\n", 0, stop) or data.count(b"\r", 0, stop)
+
+
+def line_too_long(title: str, number: int) -> OctmeshError:
+    return TooLargeError(f"{title}, line {number:,}: it is over the limit of {size_text(MAX_LINE)}; check the file")
+
+
+def read_text(path: str | os.PathLike[str], memory_per_byte: int) -> str:
+    name = os.fspath(path)
+    return decoded(gathered(with_short_lines(pieces_of(name), name), name, memory_per_byte, size_of(name)))
+
+
+def decoded(data: bytes | bytearray) -> str:
+    """Text in UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    try:
+        text = data.decode("utf-16" if data.startswith(UTF16_MARKS) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
