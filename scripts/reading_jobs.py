@@ -1,7 +1,7 @@
 """The tables of `benchmark.py` on reading surfaces, and on how a build grows with its triangles."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import stl
 from benching import Bench, Row
 
 import octmesh
-from octmesh.base.arrays import Floats
+from octmesh.base.arrays import Array
 from octmesh.base.wording import size_text
 
 FACET = " facet normal 0 0 1\n  outer loop\n" + "   vertex {0} {0} {0}\n" * 3 + "  endloop\n endfacet\n"
@@ -29,8 +29,7 @@ def reading(bench: Bench) -> Iterator[Row]:
         yield title, size_text(size), f"{ours:.0f} MB/s", f"{theirs:.0f} MB/s", f"{ours / theirs:.1f}"
 
 
-def best_time(read: object, path: Path, repeats: int) -> float:
-    assert callable(read)
+def best_time(read: Callable[[str], object], path: Path, repeats: int) -> float:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -39,7 +38,7 @@ def best_time(read: object, path: Path, repeats: int) -> float:
     return min(times)
 
 
-def torus(count: int) -> Floats:
+def torus(count: int) -> Array:
     side = round((count / 2) ** 0.5)
     u, v = 2 * np.pi / side * (np.indices((side + 1, side + 1)) % side)
     grid = np.stack([(2 + np.cos(v)) * np.cos(u), (2 + np.cos(v)) * np.sin(u), np.sin(v)], axis=2).astype(np.float32)
