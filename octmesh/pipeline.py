@@ -162,7 +162,7 @@ def _request(immersion: Immersion, rules: list[Rule], options: Options, comm: Co
         return bare, cap
     needed = _COUNTING_BYTES if options.dry_run else max(_bytes_per_cell(bare, options))
     budget.require_fit(cap, needed, workers.size)
-    refinement.report_on_tagging(cap)
+    refinement.report_on_tagging(cap, options.min_level)
     return Request(coarse, refinement.cells(cap, options.min_level, workers), options.min_level, options.balance), cap
 
 

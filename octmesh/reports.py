@@ -13,7 +13,7 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.choices import whole_number
 from octmesh.base.errors import UsageError
-from octmesh.base.limits import MAX_PARTS
+from octmesh.base.limits import MAX_LEVEL, MAX_PARTS
 from octmesh.base.memory import peak_memory
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
@@ -27,7 +27,7 @@ from octmesh.opening import CHECKS, check, load
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import Communicator, communicator
 from octmesh.pipeline import MeshSize, Outcome, checked_output
-from octmesh.sources import shared_surface
+from octmesh.sources import job_from, shared_surface
 from octmesh.surface.diagnosis import Diagnosis, diagnosis
 from octmesh.surface.surface import Surface
 
@@ -99,7 +99,7 @@ def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
         require_not_input(path, surfaces, "--edges")
         require_writable(path)
     with progress.stage("read"):
-        surface = shared_surface(list(surfaces), communicator())
+        surface = shared_surface(job_from(list(surfaces), {"level": MAX_LEVEL}).sources, communicator())
     with progress.stage("inspect"):
         found = diagnosis(surface)
     bad = found.open_edges, found.non_manifold_edges

@@ -103,8 +103,8 @@ def _parsed(text: str) -> dict[str, object]:
         raise UsageError(
             f"--refine takes a rule and its key=value pairs, as in 'edges level=8'; not {text!r}"
         ) from None
-    settings = {key.replace("-", "_"): value for key, value in settings.items()}
-    return {"rule": kind} | {
+    settings = {key.lower().replace("-", "_"): value for key, value in settings.items()}
+    return {"rule": kind.lower()} | {
         key: value if _CHECKS.get(key) is _text else _numbers(value) for key, value in settings.items()
     }
 

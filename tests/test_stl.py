@@ -28,7 +28,8 @@ TEXT, BINARY = text_stl(TRIANGLES), binary_stl(TRIANGLES)
         pytest.param(TEXT.replace(b" ", b"\t "), id="tabs"),
         pytest.param(b"\xef\xbb\xbf" + TEXT, id="byte-order mark"),
         pytest.param(TEXT.replace(b"normal 0 0 1", b"normal nan -inf 1.#IND"), id="bad normals"),
-        pytest.param(TEXT.decode().encode("utf-16"), id="UTF-16"),
+        *(pytest.param(TEXT.decode().encode(name), id=name) for name in ("utf-16", "utf-16-le", "utf-32")),
+        pytest.param(text_stl(TRIANGLES, "part".ljust(90, "\0")), id="padded name"),
         pytest.param(text_stl(TRIANGLES, number=lambda x: f"{x:.17e}".replace("e", "D")), id="Fortran exponents"),
         pytest.param(TEXT.replace(b"end", b"end "), id="end solid"),
         pytest.param(TEXT.replace(b"loop", b"loop of three").replace(b"endfacet", b"endfacet done"), id="remarks"),
@@ -103,6 +104,8 @@ def test_inspect_counts_each_fault(octmesh_command, peer):
         (binary_stl([]), "no triangles"),
         (BINARY[:-1], "truncated"),
         (BINARY[:40], "truncated"),
+        (binary_stl([*TRIANGLES, *np.zeros((9, 3, 3))]), "byte 434: 9 triangles are only zeros"),
+        (binary_stl(TRIANGLES, b"two\nlines").replace(b"\n", b"\r\n"), "as if it were text"),
         (BINARY.decode("latin-1").encode(), "as if it were text"),
         (BINARY.decode(errors="replace").encode(), "as if it were text"),
         (TEXT.replace(b"outer loop", b"outer loop 1 2 3"), "line 3: unexpected '1'"),
@@ -145,3 +148,15 @@ def test_long_numbers_are_rounded_as_python_rounds_them(tmp_path):
 
 def test_a_file_of_one_line_is_read(tmp_path):
     assert read_surface_file(saved(tmp_path / "a.stl", TEXT.replace(b"\n", b" "))).patches == {"part": 7}
+
+
+def test_files_that_were_joined_keep_their_names(tmp_path):
+    first, second = (b"\xef\xbb\xbf" + text_stl(TRIANGLES, name).strip() for name in "ab")
+    assert read_surface_file(saved(tmp_path / "a.stl", first + second)).patches == {"a": 7, "b": 7}
+    with pytest.warns(OctmeshWarning, match="line 51: a solid starts without"):
+        read_surface_file(saved(tmp_path / "a.stl", first.removesuffix(b"endsolid a") + second))
+
+
+def test_stray_bytes_that_fill_whole_records_are_no_triangles(tmp_path):
+    with pytest.warns(OctmeshWarning, match="ignored what follows"):
+        assert len(read_surface_file(saved(tmp_path / "a.stl", binary_stl(box(0, 1)) + b"\x01\x80ab" * 25))) == 12

@@ -11,6 +11,7 @@ from support import PIPE, saved
 
 import octmesh
 from octmesh import OctmeshError, OctmeshWarning, read_surface
+from octmesh.formats.points import read_points
 from octmesh.sources import job_from
 from octmesh.surface.polygons import triangulated
 from octmesh.surface.topology import area_vectors
@@ -150,3 +151,36 @@ def test_a_case_file_as_people_type_it(tmp_path, data, is_mended, recwarn):
 def test_an_ambiguous_case_file_is_refused(tmp_path, text, cause):
     with pytest.raises(OctmeshError, match=cause):
         job_from(saved(tmp_path / "case.toml", text.encode()), {})
+
+
+def test_binary_ply_faces_may_have_colours_and_other_elements_after_them(tmp_path):
+    data = ply("binary_big_endian", [])
+    data = data.replace(b"face 0", b"face 3").replace(b"end_header", b"property short red\nelement edge 0\nend_header")
+    data += b"".join(struct.pack(f">B{len(face)}ih", len(face), *face, 7) for face in FACES)
+    assert area(read_surface(saved(tmp_path / "a.ply", data)).triangles) == AREA
+    with pytest.raises(OctmeshError, match="bytes of data"):
+        read_surface(saved(tmp_path / "a.ply", data.replace(b"face 3", b"face 2")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name\tx\ty\tz\tradius\tnote\nprobe 1\t1.5\t-2\t3\t5\t",
+        "id\tX Coord\tY Coord\tZ Coord\n\t1.5\t-2\t3",
+        "#z,y,x\n3,-2,1.5",
+        "# x y z of the probes\n1.5\t\t\u22122\t3",
+        "pos_z,pos_y,pos_x\n3,-2,1.5",
+        '"1,5","-2","3"',
+    ],
+)
+def test_the_columns_of_a_point_file_are_found(tmp_path, text):
+    assert read_points(saved(tmp_path / "a.csv", text.encode())).tolist() == [[1.5, -2, 3]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["x\ty\tz\tr\n1\t\t3\t9", '"1,200.5",3,4', "NA,NA,3", "1mm 2mm 3mm", "#SPILL!,2,3", "####;2;3", "1,500\t2.5\t3"],
+)
+def test_no_row_of_a_point_file_is_dropped_or_guessed_at(tmp_path, text):
+    with pytest.raises(OctmeshError, match=r"line [12]:"):
+        read_points(saved(tmp_path / "a.csv", f"{text}\n1 2 3".encode()))

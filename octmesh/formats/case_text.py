@@ -12,6 +12,8 @@ from octmesh.formats.streams import read_text
 
 _MEMORY_PER_BYTE = 50
 _MOST_MENDED = 200
+_BACKSLASHES = "write a path with / or in single quotes"
+_SYNTAX = "write key = value, with text in quotes, a decimal point, and lists as [1, 2, 3]"
 _SETTING = re.compile(r"(\s*[\w-]+\s*)[=:]\s*([^#]*?)[\s;]*(#.*)?")
 _TYPED = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")
 
@@ -33,8 +35,7 @@ def read_settings(path: Path, known: Collection[str]) -> dict[str, Any]:
             if index in mended or better == lines[index] or len(mended) == _MOST_MENDED:
                 raise OctmeshError(
                     f"{path}, line {index + 1:,}: {mended.get(index, lines[index]).strip()[:60]!r} is not valid TOML "
-                    f"({str(error)[: found.start()].lower()}); write key = value, with text in quotes, a decimal "
-                    "point, and lists as [1, 2, 3]"
+                    f"({str(error)[: found.start()].lower()}); {_BACKSLASHES if chr(92) in lines[index] else _SYNTAX}"
                 ) from None
             mended[index], lines[index] = lines[index], better
     for index in mended:
@@ -70,4 +71,6 @@ def _normalised(value: Any, path: Path) -> Any:
         if len(settings) < len(value):
             raise OctmeshError(f"{path} has one of the keys {', '.join(value)} in two spellings; remove one")
         return settings
+    if isinstance(value, str) and re.search(r"[\0-\x1f]", value):
+        raise OctmeshError(f"{path} has a control character in {value[:60]!r}; {_BACKSLASHES}")
     return [_normalised(inner, path) for inner in value] if isinstance(value, list) else value

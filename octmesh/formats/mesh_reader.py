@@ -7,6 +7,7 @@ the cells tile the domain is left to `forest.validity`. Data is only ever read f
 import bisect
 import contextlib
 import json
+import math
 import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from octmesh.base.arrays import Array
-from octmesh.base.choices import BALANCES, checked_block, one_of, whole_number
+from octmesh.base.choices import BALANCES, checked_block, checked_counts, one_of, whole_number
 from octmesh.base.errors import OctmeshError, UsageError, reason
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import require_memory
@@ -207,7 +208,9 @@ def _coarse(group: h5py.Group) -> CoarseMesh:
     coarse: CoarseMesh
     if kind == "brick":
         counts, domain, wraps = (np.asarray(group.attrs[name]).tolist() for name in ("trees", "domain", "periodic"))
-        _require(np.prod(counts, dtype=float) == len(ids), "the brick and the list of trees differ in size")
+        _require(
+            math.prod(checked_counts(counts, len(counts))) == len(ids), "the brick and the list of trees differ in size"
+        )
         coarse = brick = Brick(counts, domain, "".join(axis for axis, wrap in zip("xyz", wraps, strict=False) if wrap))
         positions = _array(group, "tree_positions", np.int32, None)
         _require(np.array_equal(positions, brick.positions), "the trees are not where their ids put them")

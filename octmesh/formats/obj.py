@@ -48,17 +48,19 @@ def _tidied(text: str, name: str) -> tuple[list[str], dict[int, list[tuple[str, 
     """The numbers of each vertex; and by size, the patch and numbers of each face."""
     vertices: list[str] = []
     faces, skipped = defaultdict(list), {}
-    body = group = begun = ""
+    body = group = ""
+    begun: list[str] = []
     highest = highest_line = 0
 
     def fault(number: int, cause: str) -> OctmeshError:
         return OctmeshError(f"{name}, line {number:,}: {cause}; repair the file or export it again")
 
-    for number, line in enumerate(text.split("\n"), 1):
-        line, begun = begun + line.rstrip(), ""
-        if line.endswith("\\") and line.lstrip()[:2].lower() in ("v ", "f ", "v\t", "f\t"):
-            begun = f"{line[:-1]} "
+    for number, line in enumerate(text.replace("\ufeff", "").split("\n"), 1):
+        if line.rstrip().endswith("\\") and (begun or line.split()[0].lower() in ("v", "f")):
+            begun.append(line.rstrip()[:-1])
             continue
+        if begun:
+            line, begun = " ".join([*begun, line]), []
         kind, *words = line.partition("#")[0].lower().split() or ["s"]
         if kind == "v":
             if not _POINT.fullmatch(point := " ".join(words[:3])):
@@ -77,6 +79,8 @@ def _tidied(text: str, name: str) -> tuple[list[str], dict[int, list[tuple[str, 
             body, group = (body, given) if kind == "g" else (given, "")
         elif kind == "surf":
             raise fault(number, "it has a free-form surface, and only faces can be read")
+        elif re.match(r"[vf][-+.,;\d]", kind):
+            raise fault(number, f"{kind[:20]!r} is neither a vertex nor a face")
         elif kind not in _HARMLESS:
             skipped[number] = kind
     if begun or highest > len(vertices):

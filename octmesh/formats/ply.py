@@ -1,12 +1,16 @@
-"""PLY surfaces, text or binary, through trimesh. What it gives is held against the header's counts.
+"""PLY surfaces, text or binary. trimesh reads the vertices.
 
-It cannot read binary faces of several sizes, which is how Blender saves most models, so those go through meshio.
+It trusts rows to match the header, gives a face that is cut short as a smaller one, and cannot read binary faces of
+several sizes, which is how Blender saves most models. So rows are checked, and faces taken from them, here.
 """
 
 import io
+import itertools
 import re
+import struct
 import warnings
 from collections import defaultdict
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +23,16 @@ from octmesh.surface.surface import Solids
 MEMORY_PER_BYTE = 20
 _START = re.compile(rb"(\xef\xbb\xbf)?ply[ \t]*[\r\n]", re.IGNORECASE)
 _END = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(\r\n|\n|\r)", re.IGNORECASE)
+_ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
+_CODES = dict(zip(("char", "uchar", "short", "ushort", "int", "uint", "float", "double"), "bBhHiIfd", strict=True))
+_CODES |= {
+    f"{kind}{8 * struct.calcsize(code)}": code
+    for kind, codes in (("int", "bhiq"), ("uint", "BHIQ"), ("float", "fd"))
+    for code in codes
+}
+_CORNERS = ("vertex_indices", "vertex_index")
+# The rows of the vertices; and by size, the corners of each face.
+_Rows: TypeAlias = tuple[bytes, dict[int, list[bytes]]]
 
 
 def is_ply(start: bytes) -> bool:
@@ -28,81 +42,101 @@ def is_ply(start: bytes) -> bool:
 def parse(data: bytearray, name: str) -> Solids:
     try:
         with warnings.catch_warnings(action="ignore"):
-            vertices, blocks = _polygons(data)
+            blocks = _polygons(data)
     except MemoryError:
         raise
-    except Exception as error:  # The libraries have no error type of their own.
+    except Exception as error:  # trimesh has no error type of its own.
         cause = error if isinstance(error, OctmeshError) else "its data does not match its header"
         raise OctmeshError(f"{name} is a truncated or damaged PLY file: {cause}; export or copy it again") from None
-    triangles = np.concatenate([np.empty((0, 3, 3)), *(triangulated(vertices[faces], name) for faces in blocks)])
+    triangles = np.concatenate([np.empty((0, 3, 3)), *(triangulated(faces, name) for faces in blocks)])
     return triangles, [("", len(triangles))]
 
 
-def _polygons(data: bytearray) -> tuple[Array, list[Array]]:
-    """The vertices, and the faces of each size."""
+class _Property(NamedTuple):
+    name: str
+    kind: str
+    count_kind: str | None  # For a list.
+
+
+def _polygons(data: bytearray) -> list[Array]:
+    """[face, corner, axis] for each size of face."""
     if not (end := _END.search(data)):
         raise OctmeshError("its header has no end")
-    lines = [line.split() for line in decoded(data[: end.end()]).lower().split("\n")]
-    lines = [words for words in lines if words and words[0] not in ("comment", "obj_info")]
-    counts = {words[1]: int(words[2]) for words in lines if words[0] == "element"}
+    form, counts, properties = "", {}, defaultdict(list)
+    for keyword, *words in filter(None, map(str.split, decoded(data[: end.end()]).lower().split("\n"))):
+        if keyword == "format":
+            form = words[0]
+        elif keyword == "element":
+            counts[words[0]] = int(words[1])
+        elif keyword == "property":
+            properties[list(counts)[-1]].append(_Property(words[-1], words[-2], words[1] if len(words) > 2 else None))
     if not counts.get("face"):
-        return np.empty((0, 3)), []
+        return []
     if not 0 <= min(counts.values()) <= sum(counts.values()) <= len(data):
         raise OctmeshError(f"its header promises {sum(counts.values()):,} rows in {len(data):,} bytes")
-    header, body = "".join(" ".join(words) + "\n" for words in lines), data[end.end() :]
-    if "ascii" in lines[1]:
-        rows = [row for row in decoded(body).split("\n") if row.strip()]
-        if len(rows) != sum(counts.values()):
-            raise OctmeshError(f"its header promises {sum(counts.values()):,} rows, but it has {len(rows):,}")
-        # Text keeps all its digits, as in STL.
-        header = re.sub(r"property float(32)? ", "property double ", header)
-        vertices, blocks = _by_trimesh((header + "\n".join(rows)).encode())
-        first = sum(list(counts.values())[: list(counts).index("face")])
-        # trimesh gives a row that is cut short as a smaller face.
-        _require_whole(rows[first : first + counts["face"]], lines)
+    if form == "ascii":
+        vertices, faces = _text_rows(decoded(data[end.end() :]), counts, properties)
     else:
-        try:
-            vertices, blocks = _by_trimesh(header.encode() + body)
-        except (ValueError, OctmeshError):
-            vertices, blocks = _by_meshio(header.encode() + body)
-    if (len(vertices), sum(map(len, blocks))) != (counts["vertex"], counts["face"]):
-        raise OctmeshError("it has fewer vertices or faces than its header promises")
-    if any(faces.dtype.kind not in "iu" or not 0 <= faces.min() <= faces.max() < len(vertices) for faces in blocks):
-        raise OctmeshError(f"a face has a vertex that is not one of its {len(vertices):,}")
-    return vertices.astype(np.float64), blocks
+        vertices, faces = _binary_rows(data[end.end() :], _ORDERS[form], counts, properties)
+
+    (corners,) = (one for one in properties["face"] if one.name in _CORNERS)
+    # Text keeps all its digits, as in STL.
+    kinds = ["double" if form == "ascii" else one.kind for one in properties["vertex"]]
+    header = [f"element vertex {counts['vertex']}"]
+    header += [f"property {kind} {one.name}" for kind, one in zip(kinds, properties["vertex"], strict=True)]
+    points = _loaded(form, header, vertices)["vertices"].astype(np.float64)
+    found = []
+    for size, rows in faces.items():
+        if form == "ascii":
+            indices = np.array(b" ".join(rows).split(), np.int64)
+        else:
+            indices = np.frombuffer(b"".join(rows), _ORDERS[form] + _CODES[corners.kind])
+        if indices.dtype.kind == "f" or not 0 <= indices.min(initial=0) <= indices.max(initial=0) < len(points):
+            raise OctmeshError(f"a face has a vertex that is not one of its {len(points):,}")
+        found.append(points[indices.reshape(len(rows), size)])
+    return found
 
 
-def _require_whole(faces: list[str], header: list[list[str]]) -> None:
-    starts_with_list = header[header.index(["element", "face", str(len(faces))]) + 1][1] == "list"
-    for number, words in enumerate(map(str.split, faces if starts_with_list else ()), 1):
-        if len(words) <= int(words[0]):
-            raise OctmeshError(f"face {number:,} has fewer vertices than it declares")
-
-
-def _by_trimesh(data: bytes) -> tuple[Array, list[Array]]:
+def _loaded(form: str, header: list[str], body: bytes) -> dict[str, Array]:
     from trimesh.exchange.ply import load_ply
 
-    loaded = load_ply(io.BytesIO(data), fix_texture=False, skip_materials=True)
-    columns = loaded["metadata"]["_ply_raw"]["face"]["data"]
-    names = columns if isinstance(columns, dict) else columns.dtype.names
-    faces = columns["vertex_index" if "vertex_index" in names else "vertex_indices"]
-    if faces.dtype.names:
-        if (faces["f0"] != faces["f1"].shape[1]).any():
-            raise OctmeshError("its faces differ in size")
-        faces = faces["f1"]
-    if faces.dtype != object:
-        return loaded["vertices"], [np.atleast_2d(faces)]
-    by_size = defaultdict(list)
-    for face in faces:
-        by_size[len(face)].append(face)
-    return loaded["vertices"], list(map(np.array, by_size.values()))
+    start = "\n".join(["ply", f"format {form} 1.0", *header, "end_header", ""])
+    return load_ply(io.BytesIO(start.encode() + body), skip_materials=True)
 
 
-def _by_meshio(data: bytes) -> tuple[Array, list[Array]]:
-    import meshio
+def _text_rows(text: str, counts: dict[str, int], properties: dict[str, list[_Property]]) -> _Rows:
+    rows, faces = [row for row in text.encode().split(b"\n") if row.strip()], defaultdict(list)
+    if len(rows) != sum(counts.values()):
+        raise OctmeshError(f"its header promises {sum(counts.values()):,} rows, but it has {len(rows):,}")
+    starts = dict(zip(counts, itertools.accumulate(counts.values(), initial=0), strict=False))
+    own = {element: rows[starts[element] :][: counts[element]] for element in ("vertex", "face")}
+    for element, listed in own.items():
+        for number, words in enumerate(map(bytes.split, listed), 1):
+            place = 0
+            for one in properties[element]:
+                size = int(words[place]) if one.count_kind else 0
+                place += 1 + size
+                if one.name in _CORNERS:
+                    faces[size].append(b" ".join(words[place - size : place]))
+            if place != len(words):
+                raise OctmeshError(f"{element} {number:,} has {len(words)} numbers, not {place}")
+    return b"\n".join(own["vertex"]), faces
 
-    mesh = meshio.ply.read(io.BytesIO(data))
-    by_size = defaultdict(list)
-    for block in mesh.cells:
-        by_size[block.data.shape[1]].append(block.data)
-    return mesh.points.reshape(len(mesh.points), 3), list(map(np.concatenate, by_size.values()))
+
+def _binary_rows(data: bytearray, order: str, counts: dict[str, int], properties: dict[str, list[_Property]]) -> _Rows:
+    place, vertices, faces = 0, b"", defaultdict(list)
+    for element, count in counts.items():
+        start, listed = place, properties[element]
+        widths = [struct.calcsize(order + _CODES[one.kind]) for one in listed]
+        lengths = [one.count_kind and struct.Struct(order + _CODES[one.count_kind]) for one in listed]
+        place += 0 if any(lengths) else count * sum(widths)
+        for _ in range(count if any(lengths) else 0):
+            for one, width, length in zip(listed, widths, lengths, strict=True):
+                size = max(length.unpack_from(data, place)[0], 0) if length else 1
+                place += (length.size if length else 0) + size * width
+                if one.name in _CORNERS and element == "face":
+                    faces[size].append(bytes(data[place - size * width : place]))
+        vertices = bytes(data[start:place]) if element == "vertex" else vertices
+    if place > len(data) or data[place:].strip(b"\r\n"):
+        raise OctmeshError(f"its header promises {place:,} bytes of data, but it has {len(data):,}")
+    return vertices, faces

@@ -1,5 +1,6 @@
 """Lists of points as text: reading x y z rows as people save them, and writing lines for viewers."""
 
+import csv
 import math
 import os
 import re
@@ -12,47 +13,81 @@ from octmesh.base.errors import OctmeshError
 from octmesh.formats.publish import replacing
 from octmesh.formats.streams import read_text
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+# What stands where a number should: one with or without a unit, or a program's mark for a missing one.
+_VALUE = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?[a-z]{0,2}|[-+]?(nan|inf)|n/?a|null|#.*")
 # A spreadsheet's errors start with # too, and must not make a row vanish.
-_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?).*")
+_COMMENT = re.compile(r"(?<!#)#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])(.*)")
 _UNIT = re.compile(r"\([^()]*\)|\[[^][]*\]")
-_MEMORY_PER_BYTE = 20
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MEMORY_PER_BYTE = 30
 
 
 def read_points(path: str | os.PathLike[str]) -> Floats:
     """Three numbers a line. With more, a header must say which are x, y and z. Titles and # comments are skipped."""
-    name = os.fspath(path)
-    text = _COMMENT.sub("", read_text(path, _MEMORY_PER_BYTE))
-    columns, width, points = [0, 1, 2], 3, []
-    has_begun = False
-    for number, line in enumerate(text.split("\n"), 1):
-        words = _words(line if has_begun else _UNIT.sub("", line))
-        if not has_begun and {"x", "y"} <= set(names := [re.split(r"[^a-z]", word)[0] for word in words]):
-            if any(names.count(axis) != 1 for axis in "xyz"):
-                raise OctmeshError(f"{name}, line {number:,}: the header must name x, y and z once each")
-            columns, width, has_begun = [names.index(axis) for axis in "xyz"], len(words), True
-        # A title may hold numbers, but a line that is mostly numbers is a point.
-        elif words and (has_begun or 2 * sum(bool(_NUMBER.fullmatch(word)) for word in words) > len(words)):
-            has_begun = True
-            try:
-                points.append([float(words[column].replace(",", ".").replace("d", "e")) for column in columns])
-                if not max(columns) < len(words) <= width or not math.isfinite(sum(points[-1])):
-                    raise ValueError
-            except (ValueError, IndexError):
-                raise OctmeshError(
-                    f"{name}, line {number:,}: expected finite x, y and z, but found {line.strip()[:60]!r}; give "
-                    "those alone, or name them in a header"
-                ) from None
+    name, columns, width = os.fspath(path), [0, 1, 2], 0
+    points: list[list[float]] = []
+    remark: list[str] = []
+    with_commas: dict[bool, tuple[int, str]] = {}
+    has_points = False
+    for number, whole in enumerate(read_text(path, _MEMORY_PER_BYTE).replace("\u2212", "-").split("\n"), 1):
+        line, *comment = _COMMENT.split(whole, 1)
+        words, is_delimited = _words(line if width else _UNIT.sub("", line))
+        if not width:
+            is_point = 2 * sum(bool(_VALUE.fullmatch(word)) for word in words) > sum(map(bool, words))
+            # The header may be a comment, if it has a word for each column.
+            header = words if not is_point else remark if len(remark) == len(words) else []
+            if found := _columns(header, f"{name}, line {number:,}"):
+                columns, width = found, len(header)
+            remark = _words(_UNIT.sub("", comment[0]))[0] if comment and not words else remark
+            if not is_point:
+                continue
+            width = width or 3
+        if not words:
+            continue
+        words = [word for word in words if word] if width == 3 else words
+        try:
+            chosen = [words[column] for column in columns]
+            points.append([float(word.replace(",", ".").replace("d", "e")) for word in chosen])
+            if len(words) > width or (len(words) < width and not is_delimited) or not math.isfinite(sum(points[-1])):
+                raise ValueError
+        except (ValueError, IndexError):
+            raise OctmeshError(
+                f"{name}, line {number:,}: expected finite x, y and z, but found {line.strip()[:60]!r}; give those "
+                "alone, or name them in a header"
+            ) from None
+        has_points = has_points or any("." in word for word in chosen)
+        with_commas |= {bool(_THOUSANDS.fullmatch(word)): (number, word) for word in chosen if "," in word}
+    if True in with_commas and (has_points or False not in with_commas):
+        number, word = with_commas[True]
+        raise OctmeshError(f"{name}, line {number:,}: the comma in {word} may mark decimals or thousands; use a point")
     if not points:
         raise OctmeshError(f"{name} has no points; give x, y and z on each line")
     return np.array(points)
 
 
-def _words(line: str) -> list[str]:
-    """Commas separate numbers unless something else does."""
-    line = line.lower().replace('"', "").strip().rstrip(",; \t")
-    by_commas = "," in line and not re.search(r"\d\s+[-+.\d]", line)
-    return [word.strip() for word in line.split(";" if ";" in line else "," if by_commas else None)]
+def _columns(header: list[str], place: str) -> list[int]:
+    """Where a header has x, y and z. "x" and "x coord" go before "normal_x"."""
+    for pattern in ("^{}(?![a-z])", "(?<![a-z]){}(?![a-z])"):
+        found = [[n for n, word in enumerate(header) if re.search(pattern.format(axis), word)] for axis in "xyz"]
+        if found[0] and found[1]:
+            if any(len(places) != 1 for places in found) or len(set(map(tuple, found))) < 3:
+                raise OctmeshError(f"{place}: the header must name x, y and z once each")
+            return [places[0] for places in found]
+    return []
+
+
+def _words(line: str) -> tuple[list[str], bool]:
+    """A line's fields, and whether an empty one keeps its place. Commas separate numbers unless something else does."""
+    line = line.lower().rstrip(",; \t")
+    bare = re.sub(r'"[^"]*"', "0", line) if '"' in line else line
+    is_spaced = re.search(r"\d\s+[-+.\d]", bare)
+    mark = ";" if ";" in bare else "," if "," in bare and not is_spaced else "\t" if bare.count("\t") > 1 else " "
+    line = " ".join(line.split()) if mark == " " else line
+    try:
+        words = next(csv.reader([line], delimiter=mark, skipinitialspace=True)) if '"' in line else line.split(mark)
+    except csv.Error:
+        words = [line]
+    return [word.strip() for word in words] if line else [], mark != " "
 
 
 def write_lines(path: Path, lines: Floats, kinds: Ints | None = None) -> None:

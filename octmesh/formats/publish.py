@@ -21,6 +21,7 @@ from octmesh.base import interrupts
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
 from octmesh.base.locks import held, is_abandoned
 from octmesh.base.wording import size_text
+from octmesh.formats.streams import STANDARD_INPUT
 
 # Locks need not reach from one machine to another.
 _MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
@@ -28,8 +29,8 @@ _MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
 
 def require_not_input(target: Path, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> None:
     for path in inputs:
-        with contextlib.suppress(OSError):
-            if target.samefile(path):
+        with contextlib.suppress(OSError, ValueError):
+            if os.path.samestat(target.stat(), os.stat(0 if path == STANDARD_INPUT else path)):  # noqa: PTH116
                 raise UsageError(f"the output {target} is also an input; choose another name with {flag}")
 
 

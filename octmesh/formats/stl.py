@@ -17,6 +17,7 @@ _HEADER_BYTES, _RECORD_BYTES = 84, 50
 _PADDING = re.compile(rb"[\0\t\n\r\x1a -~]*")
 # The file's bytes, and the triangles in float64.
 _MEMORY_PER_BYTE = 3
+_BLANK_RUN = 9  # As many triangles as a disk sector of zeros is sure to hold.
 
 
 def fits_binary(start: bytes, size: int) -> bool:
@@ -32,7 +33,7 @@ def parse(start: bytes, pieces: Iterable[bytes], name: str, size: int) -> Solids
 
 
 def _not_blank(pieces: Iterable[bytes], name: str) -> Iterator[bytes]:
-    """A download or copy that broke off leaves long runs of zeros, which would pass for collapsed triangles."""
+    """Ends an endless or huge run of zeros early."""
     for number, piece in enumerate(pieces):
         if piece == bytes(PIECE_BYTES):
             raise OctmeshError(
@@ -58,7 +59,7 @@ def _triangles(data: bytearray, name: str) -> Floats:
     present, leftover = divmod(len(data) - _HEADER_BYTES, _RECORD_BYTES)
     end = _HEADER_BYTES + _RECORD_BYTES * declared
     shortfall = f"its header promises {declared:,} triangles, but it ends at byte {len(data):,}, after {present:,}"
-    if len(data) != end and _is_recoded(data):
+    if len(data) != end and _is_recoded(data, len(data) - end):
         raise OctmeshError(f"{name} is damaged: it was converted as if it were text; copy it again, in binary mode")
     if present < declared and 0 not in data[:512]:
         raise _unknown_text(name)
@@ -74,6 +75,9 @@ def _triangles(data: bytearray, name: str) -> Floats:
         count = present
     records = np.frombuffer(data, Mesh.dtype, count, _HEADER_BYTES)
     triangles = records["vectors"].astype(np.float64)
+    if count > declared > 0 and _is_closed(triangles[:declared]) and not _is_closed(triangles):
+        progress.warn(f"{name}: ignored what follows the last triangle, from byte {end:,} on")
+        triangles, count = triangles[:declared], declared
     if not np.isfinite(triangles).all():
         bad = int(np.isfinite(triangles).all(axis=(1, 2)).argmin())
         raise OctmeshError(
@@ -82,14 +86,41 @@ def _triangles(data: bytearray, name: str) -> Floats:
         )
     if count != declared:
         # A file that was cut between two records looks just like one with a wrong count, but for the hole.
-        if count < declared and len(topology_of(triangles, np.zeros(count, np.int64)).rim):
+        if count < declared and not _is_closed(triangles):
             raise truncated
         progress.warn(f"{name}: {shortfall}; took the header to be wrong")
+    _require_filled(triangles, name)
     return triangles
 
 
-def _is_recoded(data: bytearray) -> bool:
-    """Floats that all decode as UTF-8, and not as ASCII, have been through a text conversion."""
+def _is_closed(triangles: Floats) -> bool:
+    # Stray bytes make huge numbers, beside which all real triangles would weld into one point.
+    if not np.abs(triangles).max() < 1e6 * np.ptp(triangles[: 1 + len(triangles) // 2]) + np.abs(triangles[0]).max():
+        return False
+    return len(topology_of(triangles, np.zeros(len(triangles), np.int64)).rim) == 0
+
+
+def _require_filled(triangles: Floats, name: str) -> None:
+    """A download or copy that broke off leaves runs of zeros, which would pass for collapsed triangles."""
+    suspects = np.flatnonzero(triangles[:, 0, 0] == 0)
+    blank = suspects[~triangles[suspects].any(axis=(1, 2))]
+    runs = blank[: -_BLANK_RUN + 1][blank[_BLANK_RUN - 1 :] - blank[: -_BLANK_RUN + 1] == _BLANK_RUN - 1]
+    if len(runs) or (len(blank) and blank[-1] == len(triangles) - 1):
+        first = int(runs[0] if len(runs) else blank[-1])
+        found = f"{name}, byte {_HEADER_BYTES + _RECORD_BYTES * first:,}: {len(blank):,} triangles are only zeros"
+        if len(blank) == len(triangles) or (len(runs) and not _is_closed(triangles)):
+            raise OctmeshError(f"{found}, so the file is damaged; export or copy it again")
+        progress.warn(f"{found}; check that the file is whole")
+
+
+def _is_recoded(data: bytearray, excess: int) -> bool:
+    """Floats that all decode as UTF-8, and not as ASCII, have been through a text conversion. So has a file that
+    has grown by a carriage return before each line feed."""
+    added = data.count(b"\r\n")
+    if added == data.count(b"\n") and (
+        0 < excess <= added or fits_binary(bytes(data[:168]).replace(b"\r\n", b"\n"), len(data) - added)
+    ):
+        return True
     start = bytes(data[_HEADER_BYTES : _HEADER_BYTES + 2**16])
     try:
         return not codecs.getincrementaldecoder("utf-8")().decode(start).isascii()

@@ -26,6 +26,7 @@ from octmesh.surface.surface import Solids
 
 _START = re.compile(rb"(\xef\xbb\xbf)?\s*(?=solid|facet\s)", re.IGNORECASE)
 _NAME = re.compile(rb"[^\r\n]*?(?=[\r\n]|\Z|\sfacet\s+normal\s)", re.IGNORECASE)
+_FACET_TEXT = re.compile(rb"[\r\n]\s*outer\s+loop\s+vertex\s", re.IGNORECASE)
 _SHORTEST_FACET = len("facet vertex 0 0 0 vertex 0 0 0 vertex 0 0 0 endfacet")
 _EXACT_POWER, _MOST_POWER = 22, 60
 # From 10^−60 up: the nearest float64, and what that lacks.
@@ -58,7 +59,7 @@ _FAULTS = {
 
 def is_text(start: bytes) -> bool:
     """Binary headers often start with "solid" too, but have NUL bytes in the count and soon after."""
-    return _START.match(start) is not None and 0 not in start[80:512]
+    return _START.match(start) is not None and (0 not in start[80:512] or bool(_FACET_TEXT.search(start, 0, 2**13)))
 
 
 def parse(pieces: Iterable[bytes], name: str) -> Solids:
@@ -68,6 +69,10 @@ def parse(pieces: Iterable[bytes], name: str) -> Solids:
     count = sum(map(len, reader.batches))
     if count and (reader.is_open or (reader.solids[-1][1] and not reader.solids[-1][0])):
         progress.warn(f"{name} ends without 'endsolid'; check that its {count:,} triangles are the whole surface")
+    if line := reader.first_unended:
+        progress.warn(
+            f"{name}, line {line:,}: a solid starts without 'endsolid' before it; check that the last is whole"
+        )
     if reader.has_commas:
         progress.warn(f"{name}: took the commas in its numbers as decimal points; check the surface's size")
     return np.concatenate(reader.batches), reader.solids
@@ -77,12 +82,14 @@ class _Reader:
     def __init__(self, name: str) -> None:
         self.batches: list[Floats] = []
         self.solids = [("", 0)]
+        self.first_unended = 0
         self.is_open = self.has_commas = False
         self._name, self._text, self._line, self._bytes_held = name, b"", 1, 0
 
     def take(self, piece: bytes | None) -> None:
         """None ends the file."""
-        self._text += piece.removeprefix(b"" if self.batches else codecs.BOM_UTF8) if piece else b""
+        # Files that were joined end to end have a mark each.
+        self._text = (self._text + (piece or b"")).replace(codecs.BOM_UTF8, b"")
         data = self._text if piece is not None else self._text.rstrip(b"\0\x1a")
         # Whole lines only, so that no name, number or remark is cut.
         stop = len(data) if piece is None else max(map(data.rfind, (b"\n", b"\r"))) + 1
@@ -98,10 +105,7 @@ class _Reader:
             count = int(state[_TRIANGLES])
             if outcome not in (_AT_SOLID, _AT_ENDSOLID):
                 break
-            line = _NAME.match(data, int(state[_POSITION]), stop)
-            assert line is not None
-            self.is_open, state[_POSITION] = outcome == _AT_SOLID, line.end()
-            self.solids.append((decoded(line[0]) if self.is_open else "", 0))
+            state[_POSITION] = self._take_name(data, int(state[_POSITION]), stop, outcome == _AT_SOLID)
         position = int(state[_POSITION])
         if outcome != _AT_END and (piece is None or len(data[position:stop].split(maxsplit=1)) > 1):
             raise self._fault(data, position, outcome)
@@ -120,6 +124,19 @@ class _Reader:
         self._text = data[state[_RESUME] :]
         if len(self._text) > MAX_LINE:
             raise line_too_long(self._name, self._line)
+
+    def _take_name(self, data: bytes, start: int, stop: int, opens: bool) -> int:
+        """Gives where the scan goes on."""
+        line = _NAME.match(data, start, stop)
+        assert line is not None
+        if opens and self.solids[-1][1] and not self.first_unended:
+            self.first_unended = self._line + line_ends(data, start)
+        # Such files may also lack a last line end, which puts the next solid on this line.
+        before, found, _ = line[0].partition(b"solid ")
+        is_joined = not opens and found and decoded(before).strip() == self.solids[-1][0].strip()
+        self.is_open = opens
+        self.solids.append((decoded(line[0]) if opens else "", 0))
+        return start + len(before) if is_joined else line.end()
 
     def _fault(self, data: bytes, position: int, outcome: int) -> OctmeshError:
         word = b"".join(data[position : position + 40].split()[:1])

@@ -3,11 +3,11 @@
 A file comes in pieces, so that one which is past a limit is refused long before it has filled the memory.
 """
 
-import codecs
 import contextlib
 import gzip
 import io
 import os
+import re
 import stat
 import sys
 import zlib
@@ -22,7 +22,12 @@ from octmesh.base.wording import size_text
 
 STANDARD_INPUT = "-"
 PIECE_BYTES = 2**22
-UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_WIDE_ENCODINGS = {
+    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": rb"\xff\xfe|\xfe\xff",
+    "utf-16-le": rb"([\t-~]\0){5}",
+    "utf-16-be": rb"(\0[\t-~]){5}",
+}
 
 
 def stem_of(path: str | os.PathLike[str]) -> str:
@@ -67,6 +72,8 @@ class _Counted(io.RawIOBase):
 def pieces_of(name: str) -> Iterator[bytes]:
     """The unpacked content, of which there is some."""
     title, size = title_of(name), 0
+    if "\0" in name:
+        raise UsageError(f"{name!r} is no path, since it holds a NUL character; correct it")
     try:
         with contextlib.nullcontext(_standard_input()) if name == STANDARD_INPUT else Path(name).open("rb") as file:
             raw = _Counted(file)
@@ -127,10 +134,14 @@ def read_text(path: str | os.PathLike[str], memory_per_byte: int) -> str:
     return decoded(gathered(with_short_lines(pieces_of(name), name), name, memory_per_byte, size_of(name)))
 
 
+def wide_encoding(start: bytes | bytearray) -> str | None:
+    return next((name for name, mark in _WIDE_ENCODINGS.items() if re.match(mark, start)), None)
+
+
 def decoded(data: bytes | bytearray) -> str:
     """Text in UTF-8, UTF-16 or Windows-1252, with any line ends."""
     try:
-        text = data.decode("utf-16" if data.startswith(UTF16_MARKS) else "utf-8-sig")
+        text = data.decode(wide_encoding(data) or "utf-8-sig")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
+        text = data.decode("cp1252", "backslashreplace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -45,11 +45,8 @@ def _parsed(name: str, title: str) -> Solids:
     start = next(rest)
     pieces: Iterator[bytes] = itertools.chain([start], rest)
     if not stl.fits_binary(start, size):
-        if (
-            start.startswith(streams.UTF16_MARKS)
-            and 0 not in (narrow := start.decode("utf-16", "replace").encode())[:512]
-        ):
-            start, pieces = narrow, (text.encode() for text in codecs.iterdecode(pieces, "utf-16", "replace"))
+        if (wide := streams.wide_encoding(start)) and 0 not in (narrow := start.decode(wide, "replace").encode())[:512]:
+            start, pieces = narrow, (text.encode() for text in codecs.iterdecode(pieces, wide, "replace"))
         if ply.is_ply(start):
             return ply.parse(streams.gathered(pieces, title, ply.MEMORY_PER_BYTE, size), title)
         if stl_text.is_text(start):

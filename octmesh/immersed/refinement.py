@@ -83,13 +83,13 @@ class Refinement:
             count += volume / side**3 * 8.0**level + 100 * 2.0**level * (rule["rule"] != "points")
         return count
 
-    def report_on_tagging(self, cap: int) -> None:
+    def report_on_tagging(self, cap: int, min_level: int) -> None:
         """Warn if the tag ignores triangles, or leaves much of them in coarse cells."""
         immersion, surface = self.immersion, self.immersion.surface
         if self.tag == "surface":
             if ((surface.bounds - immersion.coarse.bounds) * [[-1], [1]] > 0).any():
                 progress.warn("the surface reaches outside the domain, and is ignored there")
-        elif immersion.coarse.dimension == 3 and (total := self._triangle_areas.sum()) > 0:
+        elif immersion.coarse.dimension == 3 and min_level < cap and (total := self._triangle_areas.sum()) > 0:
             # A centroid makes two by two fine cells.
             reach = (2 * immersion.coarse.edge_range[1] * EDGE_LENGTHS[np.minimum(self.levels, cap)]) ** 2
             if (bare := 1 - np.minimum(self._triangle_areas, reach).sum() / total) > 0.5:
