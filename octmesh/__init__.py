@@ -14,11 +14,17 @@ from octmesh.parallel.launch import guard_start
 if TYPE_CHECKING:
     from octmesh import coarse, keys, trees
     from octmesh.coarse.brick import Brick
+    from octmesh.graphs.scheduler import Scheduler
     from octmesh.immersed.voxels import VoxelIndex
     from octmesh.mesh import Mesh
     from octmesh.opening import check, load, new
     from octmesh.pipeline import MeshSize, build
     from octmesh.sources import read_surface
+    from octmesh.workflows.dividing import partition
+    from octmesh.workflows.merging import merge
+    from octmesh.workflows.remeshing import remesh
+    from octmesh.workflows.renumbering import entities, renumber
+    from octmesh.workflows.transferring import transfer
 
 __version__ = VERSION
 __all__ = [
@@ -28,16 +34,23 @@ __all__ = [
     "MeshSize",
     "OctmeshError",
     "OctmeshWarning",
+    "Scheduler",
     "TooLargeError",
     "UsageError",
     "VoxelIndex",
     "build",
     "check",
     "coarse",
+    "entities",
     "keys",
     "load",
+    "merge",
     "new",
+    "partition",
     "read_surface",
+    "remesh",
+    "renumber",
+    "transfer",
     "trees",
 ]
 
@@ -51,6 +64,13 @@ _HOMES = {
     "load": "opening",
     "new": "opening",
     "read_surface": "sources",
+    "Scheduler": "graphs.scheduler",
+    "entities": "workflows.renumbering",
+    "renumber": "workflows.renumbering",
+    "partition": "workflows.dividing",
+    "merge": "workflows.merging",
+    "remesh": "workflows.remeshing",
+    "transfer": "workflows.transferring",
 }
 
 guard_start()

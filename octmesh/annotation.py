@@ -56,7 +56,8 @@ def annotated(mesh: Mesh, immersion: Immersion, options: Options) -> tuple[Mesh,
             mesh.fields |= {"nodes": nodes.global_cells(), "hanging": nodes.hanging_masks}
             facts = facts._replace(independent_nodes=nodes.global_count)
     if options.parts:
-        mesh = mesh.with_parts(options.parts, weights=weights)
+        with progress.stage("parts"):
+            mesh = mesh.with_parts(options.parts, weights=weights, connected=options.connected)
     return mesh, facts._replace(weights=weights)
 
 

@@ -3,96 +3,32 @@
 Heavy modules are imported inside the commands, so that `--help` comes at once.
 """
 
-import contextlib
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from octmesh import summaries, terminal
 from octmesh.base import interrupts, progress
-from octmesh.base.choices import BACKENDS, BALANCES, FIELDS, FLUIDS, KEEPS, TAGS, one_of
-from octmesh.base.errors import OctmeshError, UsageError, reason
+from octmesh.base.choices import BACKENDS, CURVES, ORDERS, one_of
 from octmesh.base.version import VERSION
-from octmesh.options import DEFAULT_PADDING, Options
-from octmesh.parallel import launch
-from octmesh.rules import RULES
+from octmesh.flags import (
+    ascii_flag,
+    build_flags,
+    choice,
+    connected_flag,
+    format_flag,
+    mesh_argument,
+    mesh_flags,
+    report_flags,
+    surfaces_argument,
+)
+from octmesh.running import fail, run, seconds, start_clock
 from octmesh.summaries import Report
 
 if TYPE_CHECKING:
     from octmesh.sources import Job
-
-Command = TypeVar("Command", bound=Callable[..., Any])
-# Some launchers kill every rank as soon as one fails, so the others leave the first this long to say why.
-_FIRST_RANK_SECONDS = 1.5
-_STARTED = time.perf_counter()
-
-
-def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    def apply(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-def _choice(flag: str, choices: Sequence[str], default: str, text: str) -> Callable[[Any], Any]:
-    return click.option(flag, metavar="|".join(choices), default=default, show_default=True, help=text)
-
-
-_surfaces_argument = click.argument(
-    "surfaces", metavar="SURFACE...", nargs=-1, required=True, type=click.Path(readable=False)
-)
-_mesh_flags = _stacked(
-    _surfaces_argument,
-    click.option("--level", type=int, metavar="L", help="The finest level. A tree's root is level 0."),
-    click.option("--cell-size", type=float, metavar="H", help="Instead of --level: no fine cell is larger."),
-    click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
-    click.option("--max-cells", type=int, metavar="N", help="Stop at the finest level that gives no more cells."),
-    _choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid, or all that touch one."),
-    click.option(
-        "--refine",
-        multiple=True,
-        metavar="RULE",
-        help=f"Such as 'edges level=9'. Repeatable. One of: {', '.join(list(RULES)[:-1])}.",
-    ),
-    click.option("--buffer", type=int, metavar="N", help="Keep so many cells of each level round the next finer."),
-    click.option(
-        "--balance",
-        metavar="|".join(BALANCES),
-        help="Across what neighbours differ by one level at most.  [default: face; corner with nodes]",
-    ),
-    click.option(
-        "--domain",
-        type=float,
-        nargs=6,
-        metavar="X0 Y0 Z0 X1 Y1 Z1",
-        help="The box to mesh.  [default: a cube around the surface]",
-    ),
-    click.option(
-        "--padding",
-        type=float,
-        metavar="P",
-        help=f"The default cube's margin, as a share of the surface's longest extent.  [default: {DEFAULT_PADDING}]",
-    ),
-    click.option(
-        "--trees",
-        type=int,
-        nargs=3,
-        metavar="NX NY NZ",
-        help="Trees along each axis.  [default: a few cubic ones]",
-    ),
-    click.option("--periodic", default="", metavar="AXES", help="The axes that wrap round, such as xz."),
-    click.option("--threads", type=int, metavar="N", help="Worker threads.  [default: one for each core]"),
-)
-_report_flags = _stacked(
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary."),
-    click.option("-q", "--quiet", is_flag=True, help="Print no summary and no progress, only warnings and errors."),
-)
-_mesh_argument = click.argument("mesh", type=click.Path(readable=False))
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -108,39 +44,14 @@ def cli() -> None:
       octmesh check bunny.h5
       octmesh partition bunny.h5 --parts 8
       octmesh compare bunny.stl --level 9
+      octmesh renumber wing.msh wing-sorted.msh
     """
 
 
 @cli.command()
-@_mesh_flags
-@_choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one.")
-@click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell.")
-@click.option("--parts", type=int, metavar="P", help="Label so many parts, and measure them.  [default: the ranks]")
-@click.option("--fields", default="", metavar="A,B", help=f"Extra data: {', '.join(FIELDS)}.")
-@_choice("--fluid", FLUIDS, Options.fluid, "Where the fluid is: outside or inside the surface, or above open terrain.")
-@click.option("--seed", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fluid is what this point reaches.")
-@click.option("--outside", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fail if the fluid reaches it.")
-@click.option("--caps", is_flag=True, help="Close the surface's holes, such as pipe ends, with patches cap_1 and on.")
-@_choice("--keep", KEEPS, Options.keep, "With fluid, drop the solid cells.")
-@click.option("--weights", metavar="KIND=W,...", help="What each kind of cell weighs in a part, such as cut=4,solid=0.")
-@click.option(
-    "--block",
-    type=int,
-    nargs=3,
-    default=Options.block,
-    metavar="NX NY NZ",
-    help="A Cartesian grid in each leaf.",
-)
-@click.option(
-    "-o",
-    "--output",
-    default=".",
-    type=click.Path(readable=False),
-    help="The HDF5 file.  [default: SURFACE's stem.h5]",
-)
-@click.option("--xdmf/--no-xdmf", default=True, help="--no-xdmf writes the compact mesh alone, a sixth of the size.")
-@click.option("--dry-run", is_flag=True, help="Count the cells, estimate memory and disk, and write nothing.")
-@_report_flags
+@mesh_flags
+@build_flags
+@report_flags
 def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -> None:
     """Mesh STL, OBJ or PLY surfaces (- is standard input), or a TOML case file, and write HDF5 and XDMF files.
 
@@ -159,17 +70,17 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
 
         job = _job(surfaces, flags)
         job.options.output = job.options.output or "."
-        progress.add_seconds("startup", time.perf_counter() - _STARTED)
+        start_clock()
         report = reports.build_report(pipeline.run(job, measure_parts=True), job.options)
-        return report | _seconds(journal, "read", "tree", "write")
+        return report | seconds(journal, "read", "tree", "write")
 
-    _report(work, summaries.mesh_summary, as_json, quiet)
+    run(work, summaries.mesh_summary, as_json, quiet)
 
 
 @cli.command()
-@_surfaces_argument
+@surfaces_argument
 @click.option("--edges", metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
-@_report_flags
+@report_flags
 def inspect(surfaces: tuple[str, ...], edges: str | None, as_json: bool, quiet: bool) -> None:
     """Describe surfaces and their faults, and advise on meshing them.
 
@@ -179,12 +90,12 @@ def inspect(surfaces: tuple[str, ...], edges: str | None, as_json: bool, quiet: 
     """
     from octmesh import reports
 
-    _report(lambda _: reports.inspect_report(surfaces, edges), summaries.inspect_summary, as_json, quiet)
+    run(lambda _: reports.inspect_report(surfaces, edges), summaries.inspect_summary, as_json, quiet)
 
 
 @cli.command()
-@_mesh_argument
-@_report_flags
+@mesh_argument
+@report_flags
 def info(mesh: str, as_json: bool, quiet: bool) -> None:
     """Describe a saved mesh without loading its cells.
 
@@ -194,12 +105,12 @@ def info(mesh: str, as_json: bool, quiet: bool) -> None:
     """
     from octmesh import reports
 
-    _report(lambda _: reports.info_report(mesh), summaries.mesh_summary, as_json, quiet)
+    run(lambda _: reports.info_report(mesh), summaries.mesh_summary, as_json, quiet)
 
 
 @cli.command()
-@_mesh_argument
-@_report_flags
+@mesh_argument
+@report_flags
 def check(mesh: str, as_json: bool, quiet: bool) -> None:
     """Verify a saved mesh: order, overlaps, gaps, balance and checksum.
 
@@ -217,40 +128,115 @@ def check(mesh: str, as_json: bool, quiet: bool) -> None:
             report["error"] = f"{mesh} is damaged: {fault}; restore it or build it again"
         return report
 
-    _report(work, summaries.check_summary, as_json, quiet)
+    run(work, summaries.check_summary, as_json, quiet)
 
 
 @cli.command()
-@_mesh_argument
+@mesh_argument
 @click.option("--parts", type=int, metavar="P", help="How many.  [default: the ranks]")
 @click.option("--weights", metavar="FIELD", help="Give parts equal sums of this field, not equal counts.")
 @click.option("--keep-families", is_flag=True, help="Never cut through a family of sibling leaves.")
-@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="[default: MESH's stem-Pparts.h5]")
+@click.option("--curve", metavar="|".join(CURVES), help="[default: an octree's own; otherwise hilbert]")
+@connected_flag
+@click.option("--split", is_flag=True, help="Write a folder with a self-contained file for each part.")
+@format_flag
+@ascii_flag
+@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="[default: MESH's stem-Pparts]")
 @click.option("--xdmf/--no-xdmf", default=None, help="[default: as MESH was written]")
 @click.option("--dry-run", is_flag=True, help="Measure the parts, and write nothing.")
-@_report_flags
-def partition(mesh: str, output: str, dry_run: bool, as_json: bool, quiet: bool, **flags: Any) -> None:
-    """Divide a saved mesh into parts, measure them, and write a copy with a part field.
+@report_flags
+def partition(output: str, dry_run: bool, **flags: Any) -> None:
+    """Divide an octree or an unstructured mesh into parts, and write a copy with a part field, or a file for each.
 
     \b
     Examples:
-      octmesh partition bunny.h5 --parts 64
+      octmesh partition bunny.h5 --parts 64 --curve hilbert
       octmesh partition bunny.h5 --parts 1000 --dry-run --json
+      octmesh partition wing.msh --parts 8 --connected --split
     """
-
-    def work(journal: progress.Journal) -> Report:
-        from octmesh import reports
-
-        progress.add_seconds("startup", time.perf_counter() - _STARTED)
-        return reports.partition_report(mesh, output=None if dry_run else output, **flags) | _seconds(journal)
-
-    _report(work, summaries.partition_summary, as_json, quiet)
+    _workflow("partition", summaries.partition_summary, output=None if dry_run else output, **flags)
 
 
 @cli.command()
-@_mesh_flags
+@click.argument("folder", type=click.Path(readable=False))
+@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="[default: FOLDER-merged]")
+@click.option("--xdmf", is_flag=True, help="Add an octree's explicit cells, for which it is loaded whole.")
+@ascii_flag
+@report_flags
+def merge(**flags: Any) -> None:
+    """Join the parts that partition --split wrote, even if a tool has changed them inside.
+
+    \b
+    Example:
+      octmesh merge wing-8parts -o wing-new.msh
+    """
+    _workflow("merge", summaries.merge_summary, **flags)
+
+
+@cli.command()
+@mesh_argument
+@click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED, metavar="-- COMMAND...")
+@click.option("--parts", type=int, required=True, metavar="P", help="How many.")
+@click.option("--rounds", type=int, default=2, show_default=True, metavar="N", help="Each has other interfaces.")
+@click.option("--jobs", type=int, metavar="N", help="Commands at a time.  [default: one for each core]")
+@format_flag
+@ascii_flag
+@click.option("--keep-work", is_flag=True, help="Keep every round's parts and logs, in OUTPUT-work.")
+@click.option("-o", "--output", required=True, type=click.Path(readable=False), help="The new mesh.")
+@report_flags
+def remesh(**flags: Any) -> None:
+    """Split a mesh, run your command on every part, merge, and repeat with other interfaces.
+
+    In COMMAND, {input} and {output} stand for a part's file and its result, and {part} and {round} for numbers.
+
+    \b
+    Example:
+      octmesh remesh wing.mesh --parts 8 --format mesh -o new.mesh -- mmg3d -nosurf {input} {output}
+    """
+    _workflow("remesh", summaries.merge_summary, **flags)
+
+
+@cli.command()
+@mesh_argument
+@click.argument("output", type=click.Path(readable=False))
+@choice("--curve", CURVES, "hilbert", "The order of the points.")
+@choice("--order", ORDERS, "ball", "Cells follow the balls of the points, or the curve.")
+@click.option("--permutations", metavar="FILE.npz", help="Save the old number of each new point and cell.")
+@ascii_flag
+@report_flags
+def renumber(**flags: Any) -> None:
+    """Renumber an unstructured mesh or an STL file, so that what is near in space is near in memory.
+
+    \b
+    Example:
+      octmesh renumber wing.msh wing-sorted.msh
+    """
+    _workflow("renumber", summaries.renumber_summary, **flags)
+
+
+@cli.command()
+@click.argument("source", type=click.Path(readable=False))
+@click.argument("target", type=click.Path(readable=False))
+@click.option("--fields", metavar="A,B", help="[default: all but tags and wall data]")
+@click.option("--rules", default="", metavar="FIELD=RULE,...", help="For octrees: mean, sum, min, max or first.")
+@ascii_flag
+@click.option("-o", "--output", required=True, type=click.Path(readable=False), help="TARGET with the fields.")
+@report_flags
+def transfer(**flags: Any) -> None:
+    """Carry fields from one mesh to another, or to each part in a folder.
+
+    \b
+    Examples:
+      octmesh transfer coarse.h5 fine.h5 --rules mass=sum -o start.h5
+      octmesh transfer old.vtu new-8parts -o solved-8parts
+    """
+    _workflow("transfer", summaries.transfer_summary, **flags)
+
+
+@cli.command()
+@mesh_flags
 @click.option("--backends", default=",".join(BACKENDS), show_default=True, metavar="A,B", help="Which to run.")
-@_report_flags
+@report_flags
 def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool, **flags: Any) -> None:
     """Compare the backends' time, memory and leaves, each in its own process.
 
@@ -271,7 +257,17 @@ def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool
             report["error"] = "no backend fits in memory; lower --level"
         return report
 
-    _report(work, summaries.compare_summary, as_json, quiet)
+    run(work, summaries.compare_summary, as_json, quiet)
+
+
+def _workflow(name: str, summary: Callable[[Report], list[str]], as_json: bool, quiet: bool, **flags: Any) -> None:
+    def work(journal: progress.Journal) -> Report:
+        from octmesh.workflows.reporting import REPORTS
+
+        start_clock()
+        return REPORTS[name](**flags) | seconds(journal)
+
+    run(work, summary, as_json, quiet)
 
 
 def _job(surfaces: Sequence[str], flags: dict[str, Any]) -> "Job":
@@ -281,63 +277,6 @@ def _job(surfaces: Sequence[str], flags: dict[str, Any]) -> "Job":
     source_of = click.get_current_context().get_parameter_source
     typed = {name: value for name, value in flags.items() if source_of(name) != click.core.ParameterSource.DEFAULT}
     return job_from(list(surfaces), typed)
-
-
-def _seconds(journal: progress.Journal, *always: str) -> Report:
-    stages = dict.fromkeys(("startup", *always), 0.0) | journal.seconds
-    return {"seconds": stages | {"total": time.perf_counter() - _STARTED}}
-
-
-@contextlib.contextmanager
-def _on_all_ranks() -> Iterator[None]:
-    """Under a launcher, make sure that the ranks are on one job, and that they fail together."""
-    if launch.detect() is None:
-        yield
-        return
-    from octmesh.parallel.communicator import communicator
-
-    with (comm := communicator()).together():
-        if comm.broadcast(sys.argv[1:]) != sys.argv[1:]:
-            raise UsageError(
-                f"the ranks were given different arguments; set {launch.SWITCH}=0 to let each process work alone"
-            )
-        yield
-
-
-def _report(
-    work: Callable[[progress.Journal], Report],
-    summary: Callable[[Report], list[str]],
-    as_json: bool,
-    quiet: bool,
-) -> None:
-    """Run a command and print its report. One with an "error" is printed too, and then exits with 1."""
-    with progress.recording(terminal.Terminal(quiet=quiet)) as journal:
-        try:
-            with _on_all_ranks():
-                report = work(journal)
-        except OctmeshError as error:
-            _fail(str(error), 2 if isinstance(error, UsageError) else 1, as_json, journal.warnings)
-        except MemoryError:
-            _fail("ran out of memory; lower --level, or use --no-xdmf", 1, as_json, journal.warnings)
-        except KeyboardInterrupt:
-            _fail("interrupted", interrupts.EXIT_CODE, as_json, journal.warnings)
-    try:
-        if as_json:
-            terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
-        elif not quiet:
-            terminal.print_lines(summary(report))
-    except OSError as error:
-        terminal.close_output()
-        _fail(f"the work is done, but its report cannot be printed: {reason(error)}", 1, as_json=False)
-    if "error" in report:
-        _fail(report["error"], 1, as_json=False)
-
-
-def _fail(message: str, code: int, as_json: bool, warnings: Sequence[str] = ()) -> NoReturn:
-    terminal.print_failure(message, as_json, warnings)
-    if not launch.is_first_rank():
-        time.sleep(_FIRST_RANK_SECONDS)
-    sys.exit(code)
 
 
 def main() -> None:
@@ -355,8 +294,8 @@ def main() -> None:
     except click.ClickException as error:
         context = getattr(error, "ctx", None)
         hint = f"see '{context.command_path if context else 'octmesh'} --help'"
-        _fail(f"{' '.join(error.format_message().split())} ({hint})", error.exit_code, as_json)
+        fail(f"{' '.join(error.format_message().split())} ({hint})", error.exit_code, as_json)
     except (click.Abort, KeyboardInterrupt):
-        _fail("interrupted", interrupts.EXIT_CODE, as_json)
+        fail("interrupted", interrupts.EXIT_CODE, as_json)
     finally:
         sys.unraisablehook = usual_hook

@@ -30,15 +30,12 @@ def compare_report(job: Job, backends: Sequence[str]) -> Report:
     if launch.detect():
         raise UsageError("compare times one process at a time; run it without an MPI launcher")
     rows = []
-    warned: set[str] = set()
     surface = read_surface(job.sources)
     for backend in backends:
         with progress.stage(backend):
             row = _in_own_process(surface, dataclasses.replace(job.options, backend=backend))
         for warning in row.pop("warnings", ()):
-            if warning not in warned:
-                warned.add(warning)
-                progress.warn(warning)
+            progress.warn(warning)
         rows.append({"backend": backend} | row)
     digests = [row.pop("digest", None) for row in rows]
     finished = [digest for digest in digests if digest]

@@ -29,21 +29,24 @@ from octmesh.forest.fields import Fields, checked_fields, checked_rules, inherit
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import Ghosts, ghost_layer
 from octmesh.forest.nodes import Nodes
-from octmesh.forest.quality import PartQuality, part_quality
-from octmesh.forest.tables import Table, checked_table, moved_table, of_kept_cells
+from octmesh.forest.regions import connected_labels, part_quality
+from octmesh.forest.reorder import reordered
+from octmesh.forest.tables import Table, checked_table, face_table, moved_table, of_kept_cells
 from octmesh.forest.view import Batch, CellView, checked_mask
 from octmesh.formats.mesh_file import MeshData, mesh_path
 from octmesh.formats.mesh_writer import write_mesh
+from octmesh.graphs.quality import PartQuality
 from octmesh.keys.cells import Cells
 from octmesh.parallel.markers import equal_offsets
+from octmesh.parallel.weights import weighted_offsets, whole_weights
 
 Flags: TypeAlias = ArrayLike | Callable[[Batch], ArrayLike]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 # These describe one set of cells as a whole, and would be wrong for any other.
-_DERIVED_FIELDS = ("part", "nodes", "hanging")
+DERIVED_FIELDS = ("part", "nodes", "hanging")
 # These describe a cell, and would be wrong for its children or parent. So do all tables.
-_WALL_FIELDS = ("kind", "patch", "distance", "nearest_point", "normal", "volume_fraction")
+WALL_DATA = ("kind", "patch", "distance", "nearest_point", "normal", "volume_fraction")
 
 
 def _collective(
@@ -86,6 +89,10 @@ class Mesh(MeshData, CellView):
     def periodic(self) -> str:
         """For a brick, the axes that wrap."""
         return self.coarse.periodic if isinstance(self.coarse, Brick) else ""
+
+    @property
+    def curve(self) -> str:
+        return self.coarse.curve.name
 
     @property
     def rank(self) -> int:
@@ -198,7 +205,7 @@ class Mesh(MeshData, CellView):
     def without(self, flags: ArrayLike) -> "Mesh":
         """Collective. Drop the flagged cells, which leaves holes."""
         is_kept, fields = ~checked_mask(flags, len(self)), checked_fields(self.fields, self.forest)
-        fields = {name: values[is_kept] for name, values in fields.items() if name not in _DERIVED_FIELDS}
+        fields = {name: values[is_kept] for name, values in fields.items() if name not in DERIVED_FIELDS}
         tables = {name: of_kept_cells(table, is_kept) for name, table in self._tables().items() if name != "faces"}
         return self._with(adapt.drop(self.forest, ~is_kept), fields, self.balance, tables)
 
@@ -216,8 +223,25 @@ class Mesh(MeshData, CellView):
         if np.array_equal(offsets, self.rank_offsets):  # Copies all the same, so that no program depends on the ranks.
             return self._with(self.forest, copy.deepcopy(fields), self.balance, copy.deepcopy(self.tables))
         forest, arrays = partition.repartition(self.forest, offsets, list(fields.values()))
-        tables = {name: moved_table(table, self.forest, offsets) for name, table in self._tables().items()}
+        places = self.forest.first_index + np.arange(len(self) * bool(self.tables))
+        tables = {name: moved_table(table, places, forest) for name, table in self._tables().items()}
         return self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance, tables)
+
+    @_collective
+    def reordered(self, curve: str) -> "Mesh":
+        """Collective. The same cells and data in the order of the "morton" or "hilbert" curve, in equal shares."""
+        fields = {name: values for name, values in checked_fields(self.fields, self.forest).items() if name != "part"}
+        forest, arrays, places = reordered(self.forest, self.coarse.along(curve), list(fields.values()))
+        tables = {
+            name: face_table(forest) if name == "faces" else moved_table(table, places, forest)
+            for name, table in self._tables().items()
+        }
+        mesh = self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance, tables)
+        if {"nodes", "hanging"} <= fields.keys():  # They are numbered along the curve.
+            mesh.fields["nodes"] = mesh.nodes().global_cells()
+        if "curve" in self.options:
+            mesh.options = self.options | {"curve": curve}
+        return mesh
 
     @_collective
     def with_parts(
@@ -227,10 +251,18 @@ class Mesh(MeshData, CellView):
         weights: str | ArrayLike | None = None,
         counts: ArrayLike | None = None,
         keep_families: bool = False,
+        connected: bool = False,
     ) -> "Mesh":
-        """Collective. Divide the cells as `partitioned` would for so many ranks, but only label them: field "part"."""
+        """Collective. Divide the cells as `partitioned` would for so many ranks, but only label them: field "part".
+
+        With `connected`, cells then change parts until each is one face-connected piece, and the parts are equal again.
+        """
+        if connected and (keep_families or counts is not None):
+            raise UsageError("connected parts trade single cells until they are equal; leave out counts and families")
         offsets = self._cut(whole_number("parts", parts, 1, MAX_PARTS), weights, counts, keep_families)
         labels = partition.part_labels(self.forest, offsets)
+        if connected:
+            labels = connected_labels(ghost_layer(self.forest, "face"), labels, parts, self._loads(weights))
         return self._with(self.forest, self.fields | {"part": labels}, self.balance, self.tables)
 
     @_collective
@@ -242,7 +274,7 @@ class Mesh(MeshData, CellView):
             raise UsageError(f"the field 'part' must hold whole numbers from 0 to {MAX_PARTS - 1:,}")
         least = max(self.forest.comm.allgather(int(labels.max(initial=0)) + 1 if labels is not own else self.ranks))
         parts = whole_number("parts", least if parts is None else parts, least, MAX_PARTS)
-        return part_quality(self.forest, labels, parts, None if weights is None else self._values("weights", weights))
+        return part_quality(ghost_layer(self.forest, "face"), labels, parts, self._loads(weights))
 
     @_collective
     def ghosts(self, across: str = "face", width: int = 1) -> Ghosts:
@@ -292,8 +324,9 @@ class Mesh(MeshData, CellView):
 
         With a `step` such as (1, 0, -1), the same for their neighbours there, in however many trees those lie.
         """
+        cells = Cells.checked(tree_ids, keys, levels, self.coarse.tree_count, self.dimension)
         return search.find_owners(
-            self.forest, Cells.checked(tree_ids, keys, levels, self.coarse.tree_count, self.dimension), step
+            self.forest, Cells(self.coarse.index_of_id[cells.trees], cells.keys, cells.levels), step
         )
 
     def _with(self, forest: Forest, fields: Fields, balance: str, tables: dict[str, Table] | None = None) -> "Mesh":
@@ -303,7 +336,7 @@ class Mesh(MeshData, CellView):
         return {name: checked_table(name, table, len(self)) for name, table in self.tables.items()}
 
     def _following(self, transfer: Mapping[str, str] | None) -> tuple[Fields, dict[str, str]]:
-        own = {name: values for name, values in self.fields.items() if name not in _DERIVED_FIELDS + _WALL_FIELDS}
+        own = {name: values for name, values in self.fields.items() if name not in DERIVED_FIELDS + WALL_DATA}
         fields = checked_fields(own, self.forest)
         return fields, checked_rules(fields, transfer)
 
@@ -312,6 +345,9 @@ class Mesh(MeshData, CellView):
         if values.shape != (len(self),):
             raise UsageError(f"{purpose} needs one number for each of {len(self):,} cells, not shape {values.shape}")
         return values
+
+    def _loads(self, weights: str | ArrayLike | None) -> Ints | None:
+        return None if weights is None else whole_weights(self._values("weights", weights), self.forest.comm)
 
     def _cut(self, parts: int, weights: Any, counts: Any, keep_families: bool) -> Ints:
         if counts is not None:
@@ -325,7 +361,7 @@ class Mesh(MeshData, CellView):
             if not np.array_equal(self.forest.comm.broadcast(offsets), offsets):
                 raise UsageError("counts must be the same list on every rank")
         elif weights is not None:
-            offsets = partition.weighted_offsets(self.forest, self._values("weights", weights), parts)
+            offsets = weighted_offsets(self._values("weights", weights), parts, self.forest.comm)
         else:
             offsets = equal_offsets(self.global_count, parts)
         return partition.offsets_keeping_families(self.forest, offsets) if keep_families else offsets

@@ -20,7 +20,12 @@ _CELL_GROUPS = ("forest", "holes")
 
 
 def new(
-    coarse_mesh: CoarseMesh | str | os.PathLike[str], level: int = 0, *, min_per_rank: int = 0, comm: object = None
+    coarse_mesh: CoarseMesh | str | os.PathLike[str],
+    level: int = 0,
+    *,
+    min_per_rank: int = 0,
+    curve: str = "morton",
+    comm: object = None,
 ) -> Mesh:
     """Every tree refined to `level`, or further if that is needed to give each rank `min_per_rank` cells.
 
@@ -28,11 +33,11 @@ def new(
     """
     ranks = communicator(comm)
     with ranks.together():
-        coarse, level = coarse_mesh_from(coarse_mesh), whole_number("level", level, 0, MAX_LEVEL)
+        coarse, level = coarse_mesh_from(coarse_mesh).along(curve), whole_number("level", level, 0, MAX_LEVEL)
         wanted = ranks.size * whole_number("min_per_rank", min_per_rank, 0, 2**62)
         while coarse.tree_count << coarse.dimension * level < wanted:
             level += 1
-        ranks.require_same((coarse.tree_count, coarse.domain, level), "trees, domain and level")
+        ranks.require_same((coarse.tree_count, coarse.domain, level, curve), "trees, domain and level")
         return Mesh(uniform(coarse, level, ranks), balance="corner")
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from octmesh.base.choices import (
     BACKENDS,
     BALANCES,
+    CURVES,
     FIELDS,
     FLUIDS,
     KEEPS,
@@ -56,7 +57,9 @@ class Options:
     periodic: str = ""
     coarse_mesh: object = None
     block: Sequence[int] = (1, 1, 1)
+    curve: str = "morton"
     parts: int | None = None
+    connected: bool = False
     fields: str | Sequence[str] = ()
     fluid: str = "outside"
     seed: Sequence[Any] = ()
@@ -77,9 +80,10 @@ class Options:
         self._check_fields()
         self._check_fluid()
         self.refine, self.buffer = checked_rules(self.refine), whole_number("--buffer", self.buffer, 0, MAX_BUFFER)
-        for name in ("caps", "xdmf", "dry_run"):
+        for name in ("caps", "connected", "xdmf", "dry_run"):
             if getattr(self, name) not in (True, False):
                 raise UsageError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        one_of("--curve", self.curve, CURVES)
         one_of("--backend", self.backend, BACKENDS)
         self.block = checked_block(self.block)
         if self.parts is not None:

@@ -22,7 +22,6 @@ from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest import vertices
 from octmesh.forest.forest import Forest
 from octmesh.forest.partition import repartition
-from octmesh.forest.quality import PartQuality
 from octmesh.formats import xdmf
 from octmesh.formats.coarse_file import coarse_mesh_from
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIX, mesh_path
@@ -30,6 +29,7 @@ from octmesh.formats.mesh_writer import estimated_size
 from octmesh.formats.points import read_points, write_lines
 from octmesh.formats.publish import require_not_input, require_writable
 from octmesh.formats.streams import stem_of
+from octmesh.graphs.quality import PartQuality
 from octmesh.immersed.budget import Budget
 from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.refinement import FEATURE_RULES, Refinement
@@ -97,6 +97,10 @@ def build(surface: Source | Sequence[Source], **options: Any) -> Mesh | MeshSize
 def run(job: Job, *, measure_parts: bool = False) -> Outcome:
     """Collective."""
     options, comm = job.options, communicator(job.options.comm)
+    if options.connected and not options.parts:
+        if comm.size == 1:
+            raise UsageError("--connected needs parts; say how many, as in --parts 8")
+        options.parts = comm.size
     with use_threads(options.threads):
         with progress.stage("read"):
             comm.require_same(options.recorded(), "options")
@@ -107,7 +111,7 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
             rules = list(map(_with_points, options.refine))
             comm.total(0)  # No rank's wait for a slower reader should count as time for the tree.
         with progress.stage("tree"):
-            coarse = given or _brick_for(surface, options)
+            coarse = (given or _brick_for(surface, options)).along(options.curve)
             immersion = Immersion(surface, coarse, is_ground=options.fluid == "above")
             request, level = _request(immersion, rules, options, comm)
         if options.dry_run:

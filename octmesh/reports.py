@@ -11,9 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from octmesh.base import progress
-from octmesh.base.choices import whole_number
-from octmesh.base.errors import UsageError
-from octmesh.base.limits import MAX_LEVEL, MAX_PARTS
+from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import peak_memory
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
@@ -23,10 +21,10 @@ from octmesh.formats.points import write_lines
 from octmesh.formats.publish import require_not_input, require_writable
 from octmesh.formats.xdmf import source_of
 from octmesh.keys.geometry import edge_length
-from octmesh.opening import CHECKS, check, load
+from octmesh.opening import CHECKS, check
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import Communicator, communicator
-from octmesh.pipeline import MeshSize, Outcome, checked_output
+from octmesh.pipeline import MeshSize, Outcome
 from octmesh.sources import job_from, shared_surface
 from octmesh.surface.diagnosis import Diagnosis, diagnosis
 from octmesh.surface.surface import Surface
@@ -55,29 +53,7 @@ def build_report(outcome: Outcome, options: Options) -> Report:
             if facts[name] is not None
         }
         report |= {"fields": list(result.fields), "tables": list(result.tables)}
-    return report | _effort(communicator(options.comm)) | _files(outcome.files)
-
-
-def partition_report(
-    path: str, parts: int | None, weights: str | None, keep_families: bool, output: str | None, xdmf: bool | None
-) -> Report:
-    """Without an `output`, nothing is written. By default there is an XDMF file if the input has explicit cells."""
-    comm = communicator()
-    if parts is None and comm.size == 1:
-        raise UsageError("say how many parts, as in --parts 8")
-    parts = whole_number("--parts", comm.size if parts is None else parts, 1, MAX_PARTS)
-    with progress.stage("read"):
-        header, target = read_header(path)[0], None
-        with_xdmf = header.has_explicit_cells if xdmf is None else xdmf
-        if output is not None and comm.rank == 0:
-            target = checked_output(output, f"{header.path.stem}-{parts}parts", [header.path], with_xdmf)
-        target, mesh = comm.broadcast(target), load(path)
-    with progress.stage("parts"):
-        mesh = mesh.with_parts(parts, weights=weights, keep_families=keep_families)
-        quality = dataclasses.asdict(mesh.part_quality(parts, weights=weights))
-    with progress.stage("write"):
-        files = mesh.save(target, xdmf=with_xdmf) if target else []
-    return {"cells": mesh.global_count, "checksum": mesh.checksum, "parts": quality} | _effort(comm) | _files(files)
+    return report | effort_report(communicator(options.comm)) | files_report(outcome.files)
 
 
 def info_report(path: str) -> Report:
@@ -86,11 +62,11 @@ def info_report(path: str) -> Report:
     report = _surface(surface) if surface else {}
     report |= _cells(header.coarse, header.cells_per_level, level if type(level) is int and level < 2**16 else 0)
     report |= {"balance": header.balance, "block": list(header.block), "checksum": header.checksum}
-    report |= {"curve": header.curve, "fields": header.fields, "tables": header.tables, "options": header.options}
+    report |= {"fields": header.fields, "tables": header.tables, "options": header.options}
     files = [header.path]
     if header.has_explicit_cells and source_of(sidecar := header.path.with_suffix(XDMF_SUFFIX)) == header.path.name:
         files.append(sidecar)
-    return report | {"format_version": header.format_version} | _files(files)
+    return report | {"format_version": header.format_version} | files_report(files)
 
 
 def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
@@ -106,7 +82,7 @@ def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
     if paths and communicator().rank == 0:
         write_lines(paths[0], np.concatenate(bad), np.repeat((0, 1), list(map(len, bad))))
     report = found._asdict() | {"open_edges": len(bad[0]), "non_manifold_edges": len(bad[1])}
-    return _surface(surface) | report | {"advice": _advice(surface, found)} | _files(paths)
+    return _surface(surface) | report | {"advice": _advice(surface, found)} | files_report(paths)
 
 
 def _advice(surface: Surface, found: Diagnosis) -> list[str]:
@@ -148,6 +124,7 @@ def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report
     sizes = brick.tree_size if brick else np.array(coarse.edge_range)
     return {
         "dimension": coarse.dimension,
+        "curve": coarse.curve.name,
         "domain": list(coarse.domain),
         "trees": list(brick.counts) if brick else None,
         "tree_count": coarse.tree_count,
@@ -158,11 +135,11 @@ def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report
     }
 
 
-def _effort(comm: Communicator) -> Report:
+def effort_report(comm: Communicator) -> Report:
     return {"ranks": comm.size, "peak_memory": max(comm.allgather(peak_memory()))}
 
 
-def _files(paths: list[Path]) -> Report:
+def files_report(paths: list[Path]) -> Report:
     size = 0
     for path in paths:
         with contextlib.suppress(OSError):  # Another run may have replaced it already.

@@ -19,7 +19,7 @@ from octmesh.rules import checked_rules
 from octmesh.surface.surface import Surface
 
 CASE_SUFFIX = ".toml"
-_OUR_WORDS = ("tag", "balance", "backend", "fields", "fluid", "keep", "weights", "rule")
+_OUR_WORDS = ("tag", "balance", "backend", "curve", "fields", "fluid", "keep", "weights", "rule")
 _PLACEMENT = ("file", "scale", "rotate", "translate")
 
 

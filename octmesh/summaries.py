@@ -25,8 +25,43 @@ def mesh_summary(report: Report) -> list[str]:
 
 
 def partition_summary(report: Report) -> list[str]:
-    cells = ("cells", f"{report['cells']:,}, checksum {report['checksum']}")
-    return _aligned([cells, *_part_rows(report["parts"]), *_effort_rows(report), *_file_rows(report)])
+    files = _file_rows(report) if "checksum" in report and _is_one_mesh(report) else _plain_file_rows(report)
+    return _aligned([_count_row(report), *_part_rows(report["parts"]), *_effort_rows(report), *files])
+
+
+def merge_summary(report: Report) -> list[str]:
+    numbers = "unchanged, so all has its old numbers" if report["restored"] else "some changed"
+    parts = ("parts", f"{report['part_count']:,}, {numbers}")
+    return _aligned([parts, _count_row(report), *_effort_rows(report), *_plain_file_rows(report)])
+
+
+def renumber_summary(report: Report) -> list[str]:
+    titles = {
+        "mean_span": ("mean span", "{:,.1f}", "of a cell's point numbers"),
+        "bandwidth": ("bandwidth", "{:,}", "the greatest span"),
+        "mean_jump": ("mean jump", "{:,.1f}", "from one cell's points to the next one's"),
+        "mean_touched": ("touched", "{:.2%}", "of the points, by one of 128 blocks of cells"),
+    }
+    rows = [
+        (title, f"{form.format(report['before'][key])} -> {form.format(report['after'][key])}: {meaning}")
+        for key, (title, form, meaning) in titles.items()
+    ]
+    return _aligned([_count_row(report), *rows, *_effort_rows(report), *_plain_file_rows(report)])
+
+
+def transfer_summary(report: Report) -> list[str]:
+    return _aligned([("fields", ", ".join(report["fields"])), *_effort_rows(report), *_plain_file_rows(report)])
+
+
+def _count_row(report: Report) -> tuple[str, str]:
+    points = f", on {report['points']:,} points" if "points" in report else ""
+    return "cells", f"{report['cells']:,}{points}" + (
+        f", checksum {report['checksum']}" if "checksum" in report else ""
+    )
+
+
+def _is_one_mesh(report: Report) -> bool:
+    return len(report["files"]) < 2 or report["files"][1].endswith(".xmf")
 
 
 def inspect_summary(report: Report) -> list[str]:
@@ -86,7 +121,10 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
     )
     balance = "not balanced" if report["balance"] == "none" else f"2:1 {report['balance']} balance"
     checksum = f", checksum {report['checksum']}" if "checksum" in report else ""
-    yield "cells", f"{count_text(report['cells'])}, {balance}{checksum}"
+    yield (
+        "cells",
+        f"{count_text(report['cells'])}, {balance}{checksum}" + ", in Hilbert order" * (report["curve"] == "hilbert"),
+    )
     yield from _level_rows(report["cells_per_level"])
     finest = report["finest_cell"]
     sizes = [f"{edge:.6g}" for edge in finest]
@@ -132,9 +170,15 @@ def _effort_rows(report: Report) -> Iterator[tuple[str, str]]:
         yield "peak memory", size_text(report["peak_memory"]) + ranks
 
 
+def _plain_file_rows(report: Report) -> Iterator[tuple[str, str]]:
+    files = report["files"]
+    shown = f"{files[0]} to {files[-1]}" if len(files) > 3 else ", ".join(files)
+    yield "files", f"{shown} ({size_text(report['file_size'])})" if files else "this dry run wrote none"
+
+
 def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
     files = report["files"]
-    yield "files", f"{', '.join(files)} ({size_text(report['file_size'])})" if files else "this dry run wrote none"
+    yield from _plain_file_rows(report)
     if len(files) > 1:
         colour = "part" if "parts" in report else "level"
         yield "look inside", f"open {files[1]} in ParaView. From outside the mesh is a plain box, so add a"

@@ -94,3 +94,11 @@ def same_mesh(ours: Runs, theirs: Runs) -> Runs:
     if len({(report["cells"], report["checksum"]) for report in ours.reports + theirs.reports}) > 1:
         raise click.ClickException("octmesh and its peer made different meshes")
     return ours
+
+
+def best_time(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    times = []
+    for _ in range(repeats):
+        start, result = time.perf_counter(), work()
+        times.append(time.perf_counter() - start)
+    return min(times), result

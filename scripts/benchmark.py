@@ -15,6 +15,7 @@ import click
 from benching import Bench, Report, Row, against, launcher, same_mesh
 from p4est_peer import DEEPEST_LEVEL, MissingPeerError, P4est
 from reading_jobs import reading, scaling
+from unstructured_jobs import curves, unstructured
 
 from octmesh import OctmeshError, coarse
 from octmesh.base.wording import size_text
@@ -121,7 +122,10 @@ def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Repor
     return json.loads(subprocess.check_output(list(map(str, command))))
 
 
-GROUPS = {group.__name__: group for group in (tree, containers, forest, traffic, immersed, voxels, reading, scaling)}
+GROUPS = {
+    group.__name__: group
+    for group in (tree, containers, forest, traffic, immersed, voxels, reading, scaling, curves, unstructured)
+}
 
 
 @click.command(help=__doc__)

@@ -1,12 +1,11 @@
 """The tables of `benchmark.py` on reading surfaces, and on how a build grows with its triangles."""
 
-import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 import stl
-from benching import Bench, Row
+from benching import Bench, Row, best_time
 
 import octmesh
 from octmesh.base.arrays import Array
@@ -23,19 +22,10 @@ def reading(bench: Bench) -> Iterator[Row]:
         path.write_text(f"solid a\n{FACET.format(form) * len(triangles) % tuple(triangles.flat) * COPIES}endsolid a\n")
         size = path.stat().st_size
         ours, theirs = (
-            size / 1e6 / best_time(read, path, repeats)
+            size / 1e6 / best_time(functools.partial(read, str(path)), repeats)[0]
             for read, repeats in ((octmesh.read_surface, bench.repeats), (stl.Mesh.from_file, 2))
         )
         yield title, size_text(size), f"{ours:.0f} MB/s", f"{theirs:.0f} MB/s", f"{ours / theirs:.1f}"
-
-
-def best_time(read: Callable[[str], object], path: Path, repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        read(str(path))
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def torus(count: int) -> Array:

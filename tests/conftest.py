@@ -62,3 +62,12 @@ def octmesh_command(tmp_path, monkeypatch, capsys):
     """Runs the command line within this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     return Command(monkeypatch, capsys)
+
+
+@pytest.fixture
+def gmsh(peer):
+    gmsh = peer("gmsh")
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()

@@ -39,15 +39,6 @@ U
 """
 
 
-@pytest.fixture
-def gmsh(peer):
-    gmsh = peer("gmsh")
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
 def written(gmsh, folder, name):
     gmsh.option.setNumber("Mesh.MshFileVersion", FORMS[name][0])
     gmsh.option.setNumber("Mesh.Binary", FORMS[name][1])

@@ -27,8 +27,8 @@ def test_one_number_is_one_point(brick, balance, shuffle, dropped, data):
     split = data.draw(st.lists(oracles.cells(dimension, st.integers(0, 4) | st.just(23), brick.tree_count), max_size=3))
     cells = oracles.balanced_leaves(brick, split, 0, balance)
     curve = shuffled_curve(dimension, random) if shuffle else morton(dimension)
-    forest = Forest.from_leaves(brick, oracles.to_leaves([], brick), curve=curve)
-    keyed = forest.along_curve(oracles.to_arrays(cells, dimension))
+    forest = Forest.from_leaves(brick.along(curve), oracles.to_leaves([], brick))
+    keyed = forest.coarse.along_curve(oracles.to_arrays(cells, dimension))
     is_dropped = np.array([random.random() < dropped for _ in cells])
     vertices = Vertices(
         drop(forest.with_leaves(Leaves.from_sorted(keyed[keyed.order()], brick.tree_count)), is_dropped)
@@ -52,8 +52,8 @@ def test_balance_and_faces_do_not_depend_on_the_curve(dimension, data):
     brick, random = Brick((2,) * dimension, periodic="x"), data.draw(st.randoms(use_true_random=True))
     split = data.draw(st.lists(oracles.cells(dimension, st.integers(0, 5), brick.tree_count), max_size=3))
     plain = Forest.from_leaves(brick, oracles.to_leaves(oracles.balanced_leaves(brick, split, 0, "none"), brick))
-    curved = Forest.from_leaves(brick, plain.leaves, curve=shuffled_curve(dimension, random))
-    keyed = curved.along_curve(plain.leaves[:])
+    curved = Forest.from_leaves(brick.along(shuffled_curve(dimension, random)), plain.leaves)
+    keyed = curved.coarse.along_curve(plain.leaves[:])
     curved = curved.with_leaves(Leaves.from_sorted(keyed[keyed.order()], brick.tree_count))
     found = []
     for mesh in (Mesh(forest).balanced("corner") for forest in (plain, curved)):

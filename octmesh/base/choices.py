@@ -12,6 +12,8 @@ from octmesh.base.wording import numbers_text
 ADJACENCIES = ("face", "edge", "corner")
 BALANCES = (*ADJACENCIES, "none")
 BACKENDS = ("linear", "hash", "sorted", "graph")
+CURVES = ("morton", "hilbert")
+ORDERS = ("ball", "curve")
 TAGS = ("centroid", "surface")
 KINDS = ("fluid", "cut", "solid")
 FLUIDS = ("outside", "inside", "above")

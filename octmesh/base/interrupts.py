@@ -6,6 +6,7 @@ that the signal wakes gives the main one a moment to unwind, and otherwise tidie
 
 import contextlib
 import os
+import shutil
 import signal
 import socket
 import threading
@@ -26,13 +27,13 @@ def removing(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        _remove(path)
+        remove(path)
         _temporaries.discard(path)
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     with contextlib.suppress(OSError):
-        path.unlink()
+        (shutil.rmtree if path.is_dir() else os.unlink)(path)
 
 
 @contextlib.contextmanager
@@ -48,7 +49,7 @@ def answered(last_words: Callable[[], None]) -> Iterator[None]:
             with contextlib.suppress(OSError):
                 last_words()
             for path in list(_temporaries):
-                _remove(path)
+                remove(path)
             os._exit(EXIT_CODE)
 
     # One that is ignored stays so, as under nohup.

@@ -26,8 +26,9 @@ def held(path: Path) -> Iterator[None]:
 def is_abandoned(path: Path) -> bool:
     """Whether it is certain that no process holds the file."""
     if sys.platform != "win32":
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             return True
     return False
 

@@ -95,7 +95,7 @@ def notice(text: str) -> None:
 
 
 def warn(text: str) -> None:
-    if _is_muted.get():
+    if _is_muted.get() or any(text in journal.warnings for journal in _journals()):
         return
     for journal in _journals():
         journal.warnings.append(text)

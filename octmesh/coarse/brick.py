@@ -1,4 +1,7 @@
-"""A box cut into equal trees with the same axes, numbered in Z-order as p4est numbers them."""
+"""A box cut into equal trees with the same axes, numbered in Z-order as p4est numbers them.
+
+The Morton curve takes them in that order. The Hilbert curve winds through them, from each into one beside it.
+"""
 
 import functools
 import math
@@ -6,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from octmesh.base.arrays import Bools, Floats, Int32s, Ints
+from octmesh.base.arrays import Bools, Bytes, Floats, Int32s, Ints
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
 from octmesh.base.jit import kernel
 from octmesh.base.memory import require_memory
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.keys import rows
+from octmesh.keys.curves import Curve, morton
 from octmesh.keys.geometry import encode
 from octmesh.shapes.cube import cube_tables
 
@@ -37,14 +41,28 @@ class Brick(CoarseMesh):
         count = math.prod(self.counts)
         require_memory(count * _BYTES_PER_TREE, f"a brick of {count:,} trees", "use fewer --trees")
 
-        ids = np.arange(count)
-        self.trees = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
-        self.positions: Ints = _z_order(self.counts)
+        self._follow(morton(self.dimension))
+
+    def _follow(self, curve: Curve) -> None:
+        by_id = _z_order(self.counts)
+        places = ids = np.arange(len(by_id))
+        states, self.curve = np.zeros(len(ids), np.uint8), curve
+        if curve.name == "hilbert":
+            ids = _snake_order(by_id, self.counts)
+            _enter_each(by_id[ids], states)
+        self.trees = Trees(ids, places, np.full(len(ids), self.dimension, np.uint8), states)
+        self.positions: Ints = by_id[ids]
         self.index_at = np.empty(self.counts, np.int32)
-        self.index_at[tuple(self.positions.T)] = np.arange(count)
+        self.index_at[tuple(self.positions.T)] = places
+        for stale in ("links", "index_of_id"):
+            vars(self).pop(stale, None)
 
     def __repr__(self) -> str:
         return f"Brick({self.counts}, {self.domain}, periodic={self.periodic!r})"
+
+    @property
+    def definition(self) -> tuple[object, ...]:
+        return self.counts, self.domain
 
     @functools.cached_property
     def links(self) -> Links:
@@ -94,6 +112,28 @@ def _z_order(counts: tuple[int, ...]) -> Ints:
     positions = np.indices(counts).reshape(len(counts), -1).T
     level = (max(counts) - 1).bit_length()
     return positions[rows.argsort(encode(positions / 2**level, level).view(np.int64))]
+
+
+def _snake_order(positions: Ints, counts: tuple[int, ...]) -> Ints:
+    """Back and forth along the shortest axis, then the next, so that a run of trees is compact."""
+    places = np.zeros(len(positions), np.int64)
+    for axis in np.argsort(counts, kind="stable")[::-1]:
+        places = places * counts[axis] + np.where(places % 2, counts[axis] - 1 - positions[:, axis], positions[:, axis])
+    return np.argsort(places)
+
+
+@kernel
+def _enter_each(positions: Ints, states: Bytes) -> None:
+    """Each tree's Hilbert state: it starts at the corner where the last one ended, and ends on the face to the next."""
+    entry, dimension = 0, positions.shape[1]
+    for tree in range(len(positions) - 1):
+        for axis in range(dimension):
+            step = positions[tree + 1, axis] - positions[tree, axis]
+            if step:
+                along = axis if (entry >> axis & 1) != (step > 0) else (axis + 1) % dimension
+                states[tree] = entry * dimension + along
+                entry ^= 1 << along ^ 1 << axis
+    states[-1] = entry * dimension
 
 
 @kernel

@@ -15,6 +15,7 @@ from octmesh.coarse.linking import link_trees
 from octmesh.coarse.maps import MAPS
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.keys.boxes import BoxTree
+from octmesh.keys.curves import morton
 from octmesh.parallel.threads import map_threads, spans
 
 _BYTES_PER_TREE = 5000  # While the links are being made.
@@ -50,6 +51,7 @@ class Connectivity(CoarseMesh):
         require_memory(count * _BYTES_PER_TREE, f"a coarse mesh of {count:,} trees", "use a coarser one")
         ids = np.arange(count)
         self.trees = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
+        self.curve = morton(self.dimension)
         called = ids if names is None else np.asarray(names)
         self._check_shapes(called)
         self._links = link_trees(self.tree_vertices, self.joins, called, self.dimension)
@@ -57,6 +59,10 @@ class Connectivity(CoarseMesh):
 
     def __repr__(self) -> str:
         return f"<Connectivity of {self.tree_count:,} trees in {self.dimension}D>"
+
+    @property
+    def definition(self) -> tuple[object, ...]:
+        return self.vertices[self.tree_vertices].tobytes(), self.curved
 
     @property
     def links(self) -> Links:

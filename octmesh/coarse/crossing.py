@@ -4,6 +4,8 @@ These are the transforms of Burstedde, Wilcox and Ghattas (Algorithms 8, 10 and 
 leaves its tree wraps round, and the link's symmetry then turns each digit of its key.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,7 +13,7 @@ from octmesh.base.arrays import Ints, unrolled
 from octmesh.base.choices import several
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells
-from octmesh.keys.curves import translated
+from octmesh.keys.curves import Automaton
 from octmesh.keys.neighbours import neighbour, on_boundary
 from octmesh.shapes.cube import cube_tables, direction_number
 
@@ -27,9 +29,13 @@ def neighbours_across_trees(coarse: CoarseMesh, cells: Cells, step: ArrayLike) -
     entries, crossed = unrolled(links.offsets[sides], links.offsets[sides + 1])
     leaving, staying = np.flatnonzero(outside)[entries], np.flatnonzero(~outside)
 
-    # A symmetry acts like a curve whose state never changes.
-    turned_child = cube.turned_child.astype(np.uint8)
-    same_state = np.repeat(np.arange(len(turned_child), dtype=np.uint8)[:, None], turned_child.shape[1], axis=1)
-    turned = translated(keys[leaving], cells.levels[leaving], links.symmetries[crossed], turned_child, same_state)
+    turned, _ = _turning(coarse.dimension)(keys[leaving], cells.levels[leaving], links.symmetries[crossed])
     images = Cells(links.trees[crossed], turned, cells.levels[leaving])
     return np.r_[staying, leaving], Cells.concatenate([Cells(cells.trees, keys, cells.levels)[staying], images])
+
+
+@functools.cache
+def _turning(dimension: int) -> Automaton:
+    """A symmetry acts like a curve whose state never changes."""
+    turned_child = cube_tables(dimension).turned_child.astype(np.uint8)
+    return Automaton(turned_child, np.indices(turned_child.shape, np.uint8)[0])

@@ -4,13 +4,16 @@ A tree has a global *id*, which users and files see, and a local *index*, which 
 Indices ascend in the forest's order, so sorting cells by (index, key) puts them along the curve.
 """
 
+import copy
 import functools
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from octmesh.base.arrays import Bools, Bytes, Floats, Int32s, Ints
+from octmesh.keys.cells import Cells
+from octmesh.keys.curves import Curve, curve_named
 
 
 class Trees(NamedTuple):
@@ -39,6 +42,7 @@ class Links(NamedTuple):
 class CoarseMesh(ABC):
     dimension: int
     trees: Trees
+    curve: Curve
     # The lowest corner of a box around the trees, then the highest.
     domain: tuple[float, ...]
 
@@ -46,6 +50,48 @@ class CoarseMesh(ABC):
     def tree_count(self) -> int:
         """How many trees this rank knows."""
         return len(self.trees.ids)
+
+    @functools.cached_property
+    def index_of_id(self) -> Int32s:
+        return np.argsort(self.trees.ids).astype(np.int32)
+
+    @property
+    @abstractmethod
+    def definition(self) -> tuple[object, ...]:
+        """Values that are equal for the same trees in the same places, along any curve."""
+
+    def along(self, curve: Curve | str) -> Self:
+        """The same trees, for a forest in the order of another curve."""
+        curve = curve if isinstance(curve, Curve) else curve_named(curve, self.dimension)
+        if curve is self.curve:
+            return self
+        other = copy.copy(self)
+        other._follow(curve)
+        return other
+
+    def _follow(self, curve: Curve) -> None:
+        self.curve = curve
+
+    def in_morton(self, cells: Cells) -> Cells:
+        """The same cells with Morton keys, from which positions and neighbours follow."""
+        if self.curve.is_morton:
+            return cells
+        keys, _ = self.curve.to_morton(cells.keys, cells.levels, self.trees.start_states[cells.trees])
+        return Cells(cells.trees, keys, cells.levels)
+
+    def along_curve(self, cells: Cells) -> Cells:
+        """The reverse of `in_morton`."""
+        if self.curve.is_morton:
+            return cells
+        keys, _ = self.curve.from_morton(cells.keys, cells.levels, self.trees.start_states[cells.trees])
+        return Cells(cells.trees, keys, cells.levels)
+
+    def renamed(self, cells: Cells, other: "CoarseMesh") -> Cells:
+        """Our cells as `other` knows them, which has the same trees along another curve."""
+        if other is self:
+            return cells
+        cells = self.in_morton(cells)
+        return other.along_curve(Cells(other.index_of_id[self.trees.ids[cells.trees]], cells.keys, cells.levels))
 
     @property
     @abstractmethod

@@ -3,17 +3,13 @@
 Holes count as the cells that they were: they make their neighbours split, and ripples pass through them.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from octmesh.base.arrays import Ints
 from octmesh.forest.forest import Forest
 from octmesh.forest.search import holders
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.family import last_digits
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.trees import tiles
 from octmesh.trees.linear import leaves_of, own_stretch
 from octmesh.trees.request import Request
 from octmesh.trees.skeleton import Stretch
@@ -45,14 +41,8 @@ def balance_fault(forest: Forest, adjacency: str) -> str | None:
 
 
 def _balanced_stretch(forest: Forest, adjacency: str) -> Stretch:
-    def along_curve() -> Iterator[tuple[int, Ints]]:
-        for level, split in sweep(Request(forest.coarse, _split_parents(forest), 0, adjacency)):
-            if not forest.curve.is_morton:
-                cells = forest.along_curve(tiles.to_cells(split, level, forest.dimension))
-                split = tiles.from_cells(cells, level, forest.dimension)
-            yield level, split
-
-    return own_stretch(along_curve(), forest.coarse, 0, forest.markers, forest.comm)
+    levels = sweep(Request(forest.coarse, _split_parents(forest), 0, adjacency))
+    return own_stretch(levels, forest.coarse, 0, forest.markers, forest.comm)
 
 
 def _split_parents(forest: Forest) -> Cells:
@@ -64,7 +54,7 @@ def _split_parents(forest: Forest) -> Cells:
         firsts = cells[
             np.flatnonzero((last_digits(cells.keys, cells.levels, forest.dimension) == 0) & (cells.levels > 0))
         ]
-        return forest.in_morton(Cells(firsts.trees, firsts.keys, firsts.levels - 1))
+        return forest.coarse.in_morton(Cells(firsts.trees, firsts.keys, firsts.levels - 1))
 
     pieces = [(cells, span) for cells in (forest.leaves, forest.holes) for span in spans(len(cells))]
     return Cells.concatenate([Cells.empty(), *map_threads(parents, pieces)])

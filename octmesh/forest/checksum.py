@@ -3,18 +3,21 @@
 It is Adler-32 over one record a leaf, in big-endian uint32: the lowest corner's coordinates in a tree of side
 2^19 (2^30 in 2D), rounded down, then the level. That much is p4est's checksum. A leaf too deep for those
 coordinates adds the words of its Morton key, as big-endian uint64.
-"""
 
-import functools
-import zlib
+Adler-32 is a sum of the bytes and a sum of those weighted by their distance from the end. So *terms* for runs of leaves
+can be made in any order, and need only be told how many bytes follow them.
+"""
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Keys, Levels
-from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.base.arrays import Ints, Keys, Levels
+from octmesh.base.jit import helper, kernel, signed, unsigned
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.forest import Forest
-from octmesh.keys.cells import Cells, Leaves
+from octmesh.forest.reorder import runs_of, sums_before
+from octmesh.keys.cells import Cells
 from octmesh.keys.layout import DIGIT_WORD, LEVELS_PER_WORD, gather
+from octmesh.parallel.communicator import Communicator
 from octmesh.parallel.threads import map_threads, spans
 
 _ROOT_BITS = np.array([0, 30, 30, 19])
@@ -23,50 +26,63 @@ _MODULUS = 65521
 
 def checksum(forest: Forest) -> str:
     """Collective. Eight hex digits."""
-    leaves: Leaves | Cells = forest.leaves
-    ids = forest.coarse.trees.ids
-    if not forest.curve.is_morton or (np.diff(ids) < 0).any():
-        cells = forest.in_morton(forest.leaves[:])
-        leaves = cells[Cells(ids[cells.trees].astype(np.int32), cells.keys, cells.levels).order()]
-
-    def of_span(span: slice) -> tuple[int, int]:
-        keys = leaves.keys[span]
-        records = np.empty(len(keys) * (4 + 2 * keys.shape[1]), np.uint32)
-        data = records[: _write_records(keys, leaves.levels[span], forest.dimension, records)].astype(">u4")
-        return zlib.adler32(data.data), data.nbytes
-
-    local = functools.reduce(_concatenated, map_threads(of_span, spans(len(leaves))), (1, 0))
-    return f"{functools.reduce(_concatenated, forest.comm.allgather(local))[0]:08x}"
+    found = map_threads(lambda span: terms_of(forest.leaves[span], forest.coarse), spans(len(forest)) or [slice(0)])
+    return from_terms(np.concatenate(found), forest.comm)
 
 
-def _concatenated(first: tuple[int, int], second: tuple[int, int]) -> tuple[int, int]:
-    """The (Adler-32, length) of two byte strings joined, from those of each."""
-    (first_high, first_low), (second_high, second_low) = divmod(first[0], 2**16), divmod(second[0], 2**16)
-    low = (first_low + second_low - 1) % _MODULUS
-    high = (first_high + second_high + second[1] * (first_low - 1)) % _MODULUS
-    return high << 16 | low, first[1] + second[1]
+def terms_of(cells: Cells, coarse: CoarseMesh) -> Ints:
+    """For one span of consecutive leaves, rows (bytes, sum, weighted sum, where the run starts in Morton order)."""
+    offsets = np.array([0, len(cells)][: 1 + bool(len(cells))])
+    if coarse.curve.name != "morton":
+        cells = coarse.in_morton(cells)
+        cells, _, offsets = runs_of(
+            Cells(coarse.trees.ids[cells.trees].astype(np.int32), cells.keys, cells.levels), coarse.dimension
+        )
+    terms = np.empty((len(offsets) - 1, 3), np.int64)
+    _sum_records(cells.keys, cells.levels, offsets, coarse.dimension, terms)
+    return np.column_stack([terms, cells[offsets[:-1]].to_rows()])
+
+
+def from_terms(terms: Ints, comm: Communicator) -> str:
+    """Collective."""
+    sizes, sums, weighted = terms[:, :3].T
+    total = int(comm.total(sizes.sum()))
+    after = (total - sizes - sums_before(np.ascontiguousarray(terms[:, 3:]), sizes, comm)) % _MODULUS
+    low, high = comm.total([sums.sum(), ((weighted + sums * after) % _MODULUS).sum()]).tolist()
+    return f"{(high + total) % _MODULUS:04x}{(low + 1) % _MODULUS:04x}"
 
 
 @kernel
-def _write_records(keys: Keys, levels: Levels, dimension: int, records: Array) -> int:
-    if dimension == 3:  # As a constant, it turns the bit masks into constants too.
-        return _write_records_in(keys, levels, 3, records)
-    return _write_records_in(keys, levels, dimension, records)
+def _sum_records(keys: Keys, levels: Levels, offsets: Ints, dimension: int, terms: Ints) -> None:
+    for run in range(len(terms)):
+        if dimension == 3:  # As a constant, it turns the bit masks into constants too.
+            size, low, high = _sums_of(keys, levels, offsets[run], offsets[run + 1], 3)
+        else:
+            size, low, high = _sums_of(keys, levels, offsets[run], offsets[run + 1], dimension)
+        terms[run, 0], terms[run, 1], terms[run, 2] = size, low % _MODULUS, high % _MODULUS
 
 
 @helper
-def _write_records_in(keys: Keys, levels: Levels, dimension: int, records: Array) -> int:
+def _added(low: int, high: int, value: int) -> tuple[int, int]:
+    """The sums after four more bytes. With the bytes 16 bits apart, a product's top 16 bits are a weighted sum."""
+    apart = (value & 0xFFFF) | (value & 0xFFFF0000) << 16
+    apart = (apart | apart << 8) & 0x00FF00FF00FF00FF
+    return low + (apart * 0x0001000100010001 >> 48), high + 4 * low + (apart * 0x0001000200030004 >> 48)
+
+
+@helper
+def _sums_of(keys: Keys, levels: Levels, start: int, stop: int, dimension: int) -> tuple[int, int, int]:
+    """The sums of one span stay far below 2^63."""
     excess = LEVELS_PER_WORD[dimension] - _ROOT_BITS[dimension]
-    count = 0
-    for cell in range(len(keys)):
-        first_word, level = int(np.int64(keys[cell, 0])), levels[cell]
+    size = low = high = 0
+    for cell in range(start, stop):
+        first_word, level = signed(keys[unsigned(cell), 0]), signed(levels[unsigned(cell)])
         for axis in range(dimension):
-            records[unsigned(count + axis)] = gather(first_word >> axis, dimension) >> excess
-        records[unsigned(count + dimension)] = level
-        count += dimension + 1
-        if level > _ROOT_BITS[dimension]:
-            for word in range(DIGIT_WORD[dimension, level] + 1):
-                records[count] = keys[cell, word] >> np.uint64(32)
-                records[count + 1] = keys[cell, word]
-                count += 2
-    return count
+            low, high = _added(low, high, gather(first_word >> axis, dimension) >> excess)
+        low, high = _added(low, high, level)
+        size += 4 * dimension + 4
+        for word in range(DIGIT_WORD[dimension, level] + 1 if level > _ROOT_BITS[dimension] else 0):
+            low, high = _added(low, high, signed(keys[cell, word]) >> 32)
+            low, high = _added(low, high, signed(keys[cell, word]))
+            size += 8
+    return size, low, high

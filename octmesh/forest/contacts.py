@@ -56,7 +56,7 @@ def contacts_of(
     with a BOUNDARY or a HOLE.
     """
     leaves, coarse, span = forest.leaves, forest.coarse, span or slice(0, len(forest))
-    curve = (coarse.trees.start_states, forest.curve.child, forest.curve.next_state)
+    curve = (coarse.trees.start_states, forest.coarse.curve.child, forest.coarse.curve.next_state)
     query, cube = _Query(leaves.tree_offsets, leaves.keys, leaves.levels, *curve), cube_tables(forest.dimension)
     ways = face_tables(cube.dimension).directions if adjacency == "face" else directions(adjacency, cube.dimension)
     ways = np.r_[ways, len(cube.steps) // 2]

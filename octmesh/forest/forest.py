@@ -2,7 +2,7 @@
 
 - `leaves` are this rank's cells, in curve order. Ranks own consecutive ranges of the curve.
 - `holes` are the cells that were dropped from that range. Leaves and holes together tile it.
-- Keys are along `curve`, and leaves and holes have the same number of words on every rank.
+- Keys are along the coarse mesh's curve, and leaves and holes have the same number of words on every rank.
 - A forest never changes: algorithms return a new one.
 """
 
@@ -14,7 +14,6 @@ import numpy as np
 from octmesh.base.arrays import Floats, Ints, Keys, offsets_from_counts
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells, Leaves
-from octmesh.keys.curves import Curve, morton
 from octmesh.keys.geometry import points_in_cells
 from octmesh.keys.layout import resize, word_count
 from octmesh.parallel.communicator import SERIAL, Communicator
@@ -27,7 +26,6 @@ class Forest:
     coarse: CoarseMesh
     leaves: Leaves
     holes: Leaves
-    curve: Curve
     comm: Communicator
     # Rank r has the cells with global numbers from rank_offsets[r] up to rank_offsets[r + 1].
     rank_offsets: Ints
@@ -38,7 +36,6 @@ class Forest:
         coarse: CoarseMesh,
         leaves: Leaves,
         holes: Leaves | None = None,
-        curve: Curve | None = None,
         comm: Communicator = SERIAL,
     ) -> "Forest":
         """Collective. Each rank but the first with leaves starts at its first leaf, and holes move to suit."""
@@ -52,12 +49,11 @@ class Forest:
             cells = holes[:]
             _, arrived = comm.route(owners_of(markers, cells.to_rows()), cells.trees, cells.keys, cells.levels)
             holes = Leaves.from_sorted(Cells(*arrived), coarse.tree_count)
-        curve = curve or morton(coarse.dimension)
-        return Forest(coarse, leaves, holes, curve, comm, offsets_from_counts(counts), markers)
+        return Forest(coarse, leaves, holes, comm, offsets_from_counts(counts), markers)
 
     def with_leaves(self, leaves: Leaves, holes: Leaves | None = None) -> "Forest":
         """Collective."""
-        return Forest.from_leaves(self.coarse, leaves, self.holes if holes is None else holes, self.curve, self.comm)
+        return Forest.from_leaves(self.coarse, leaves, self.holes if holes is None else holes, self.comm)
 
     def __len__(self) -> int:
         """The number of leaves on this rank."""
@@ -84,26 +80,16 @@ class Forest:
         counts = map_threads(lambda span: np.bincount(levels[span], minlength=size), spans(len(levels)))
         return self.comm.total(sum(counts, np.zeros(size, np.int64))).tolist()
 
-    def in_morton(self, cells: Cells) -> Cells:
-        """The same cells with Morton keys, from which positions and neighbours follow."""
-        if self.curve.is_morton:
-            return cells
-        states = self.coarse.trees.start_states[cells.trees]
-        return Cells(cells.trees, self.curve.to_morton(cells.keys, cells.levels, states), cells.levels)
-
     def morton_keys(self, cells: Cells | Leaves) -> Keys:
-        return cells.keys if self.curve.is_morton else self.in_morton(cells[:]).keys
-
-    def along_curve(self, cells: Cells) -> Cells:
-        """The reverse of `in_morton`."""
-        if self.curve.is_morton:
-            return cells
-        states = self.coarse.trees.start_states[cells.trees]
-        return Cells(cells.trees, self.curve.from_morton(cells.keys, cells.levels, states), cells.levels)
+        if self.coarse.curve.is_morton:
+            return cells.keys
+        keys = np.empty_like(cells.keys)
+        map_threads(lambda span: np.copyto(keys[span], self.coarse.in_morton(cells[span]).keys), spans(len(keys)))
+        return keys
 
     def points(self, cells: Cells, local: Floats) -> Floats:
         """Points given in the unit cubes of some cells, placed in space: shape (cells, points, 3)."""
-        cells = self.in_morton(cells)
+        cells = self.coarse.in_morton(cells)
         reference = points_in_cells(cells.keys, cells.levels, local).reshape(-1, self.dimension)
         placed = self.coarse.place(np.repeat(cells.trees, len(local)), reference)
         return placed.reshape(len(cells), len(local), 3)

@@ -10,38 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Ints, offsets_from_counts
-from octmesh.base.errors import UsageError
+from octmesh.base.arrays import Array, Ints
 from octmesh.base.jit import kernel
 from octmesh.base.memory import require_memory
 from octmesh.forest.forest import Forest
 from octmesh.keys.cells import Leaves
 from octmesh.keys.layout import digit_at, shared_digits
-from octmesh.parallel.markers import equal_offsets, moved_leaves
-
-
-def whole_weights(forest: Forest, weights: Array) -> Ints:
-    """Collective. Sums of floats would depend on where ranks cut them, so they become the longest integers that can
-    be summed. If all are zero, all count alike."""
-    if weights.dtype.kind not in "biuf" or not ((weights >= 0) & np.isfinite(weights)).all():
-        raise UsageError("weights must be finite numbers, none of them negative")
-    is_whole = weights.dtype.kind != "f" or bool((weights % 1 == 0).all())
-    largest, whole = zip(*forest.comm.allgather((float(weights.max(initial=0)), is_whole)), strict=True)
-    spare_bits = 62 - forest.global_count.bit_length() - math.frexp(max(largest))[1]
-    if spare_bits < 0 or not all(whole):
-        weights = np.rint(np.ldexp(weights.astype(np.float64), spare_bits))
-    return weights.astype(np.int64) + (max(largest) == 0)
-
-
-def weighted_offsets(forest: Forest, weights: Array, parts: int) -> Ints:
-    """Collective. Each part ends with the first cell at which the running weight reaches its share (Algorithm 16)."""
-    comm, running = forest.comm, offsets_from_counts(whole_weights(forest, weights))
-    before = offsets_from_counts(comm.allgather(int(running[-1])))
-    targets = equal_offsets(int(before[-1]), parts) - before[comm.rank]
-    is_here = (targets > 0) & (targets <= running[-1])
-    offsets = comm.total(is_here * (forest.first_index + np.searchsorted(running, targets)))
-    offsets[-1] = forest.global_count
-    return offsets
+from octmesh.parallel.markers import moved_leaves
 
 
 def offsets_keeping_families(forest: Forest, offsets: Ints) -> Ints:

@@ -2,13 +2,23 @@
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Bools, Ints, unrolled
+from octmesh.base.arrays import Array, Bools, Ints, offsets_from_counts, unrolled
+from octmesh.base.errors import TooLargeError
+from octmesh.base.limits import MAX_LINKED_CELLS
+from octmesh.base.memory import require_memory
 from octmesh.forest.contacts import Contacts
 from octmesh.forest.faces import faces_of, map_face_contacts
 from octmesh.forest.ghost import Ghosts
 from octmesh.forest.search import owners_of_indices
-from octmesh.graphs.pieces import Pieces
+from octmesh.forest.tables import Table
+from octmesh.graphs.pieces import Graph, Pieces
+from octmesh.graphs.quality import PartQuality, measured
+from octmesh.graphs.repair import connected_parts, warn_of_islands
 from octmesh.keys import rows
+from octmesh.parallel.communicator import joined
+from octmesh.shapes.cube import face_tables
+
+_REGION_BYTES, _GRAPH_BYTES = 40, 130
 
 
 def regions(ghosts: Ghosts, labels: Array) -> tuple[Ints, Ints]:
@@ -42,6 +52,55 @@ def regions(ghosts: Ghosts, labels: Array) -> tuple[Ints, Ints]:
     _, (old, new) = forest.comm.route(owners_of_indices(forest.rank_offsets, named), named, named[across.names()])
     names[old - forest.first_index] = new
     return names[pieces.names()], borders
+
+
+def cut_faces(ghosts: Ghosts, labels: Array) -> Table:
+    """Collective. A row for each face between cells of different labels. Neighbours go by global index."""
+    forest, everywhere = ghosts.forest, np.concatenate([labels, ghosts.exchange(labels)])
+    numbers = np.r_[forest.first_index + np.arange(len(forest)), ghosts.global_indices]
+
+    def of_span(span: slice, contacts: Contacts) -> Ints:
+        is_cut = (contacts.targets >= 0) & (everywhere[np.maximum(contacts.targets, 0)] != labels[contacts.leaves])
+        faces = face_tables(forest.dimension).face_of_direction[contacts.directions[is_cut]]
+        return np.stack([contacts.leaves[is_cut], faces, contacts.targets[is_cut]])
+
+    cells, faces, others = np.concatenate([np.empty((3, 0), np.int64), *map_face_contacts(ghosts, of_span)], axis=1)
+    return {"cell": cells, "face": faces.astype(np.int8), "neighbour": numbers[others], "part": everywhere[others]}
+
+
+def part_quality(ghosts: Ghosts, labels: Array, parts: int, weights: Ints | None) -> PartQuality:
+    """Collective."""
+    forest = ghosts.forest
+    require_memory(len(forest) * _REGION_BYTES, "measuring the parts", "use more nodes")
+    names, cut = regions(ghosts, labels)
+    return measured(labels, parts, weights, names == forest.first_index + np.arange(len(forest)), cut, forest.comm)
+
+
+def connected_labels(ghosts: Ghosts, labels: Array, parts: int, weights: Ints | None) -> Array:
+    """Collective. Labels under which each part is one region. The first rank holds the whole graph."""
+    forest, comm = ghosts.forest, ghosts.forest.comm
+    if forest.global_count > MAX_LINKED_CELLS:
+        raise TooLargeError(f"connected parts are limited to {MAX_LINKED_CELLS:,} cells; leave out --connected")
+    size = forest.global_count * _GRAPH_BYTES * (comm.rank == 0)
+    require_memory(size, "connecting the parts", "give the first rank a node of its own")
+    numbers = np.r_[forest.first_index + np.arange(len(forest)), ghosts.global_indices, -1, -1].astype(np.int32)
+
+    def of_span(span: slice, contacts: Contacts) -> tuple[Array, Array]:
+        return np.bincount(contacts.leaves - span.start), numbers[contacts.targets]
+
+    own = [
+        *map(
+            np.concatenate, zip((labels[:0].astype(int), numbers[:0]), *map_face_contacts(ghosts, of_span), strict=True)
+        )
+    ]
+    own += [labels, np.ones(len(labels), np.int64) if weights is None else weights]
+    counts, neighbours, old, loads = joined(comm.exchange({0: tuple(own)}), own)
+    new, islands = old.astype(np.int32), 1
+    if comm.rank == 0:
+        new, islands = connected_parts(Graph(offsets_from_counts(counts), neighbours), old, parts, loads)
+    warn_of_islands(comm.broadcast(islands))
+    shares = np.split(new.astype(labels.dtype), forest.rank_offsets[1:-1]) if comm.rank == 0 else []
+    return comm.exchange({rank: (share,) for rank, share in enumerate(shares)}, [0])[0][0]
 
 
 def shortest_path(ghosts: Ghosts, is_open: Bools, starts: Ints, goal: int) -> Ints:

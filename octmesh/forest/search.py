@@ -49,8 +49,8 @@ def find_owners(forest: Forest, cells: Cells, step: ArrayLike | None) -> tuple[I
     """Ascending pairs (cell, rank whose range overlaps it, or its neighbours one step away): their Algorithm 13."""
     which = np.arange(len(cells))
     if step is not None:
-        which, cells = neighbours_across_trees(forest.coarse, forest.in_morton(cells), step)
-        cells = forest.along_curve(cells)
+        which, cells = neighbours_across_trees(forest.coarse, forest.coarse.in_morton(cells), step)
+        cells = forest.coarse.along_curve(cells)
     first, last = owner_ranges(forest.markers, cells, forest.dimension)
     entries, ranks = unrolled(first, last + 1)
     has_range = (forest.markers[ranks] != forest.markers[ranks + 1]).any(axis=1)
@@ -63,7 +63,7 @@ def locate(forest: Forest, points: Floats) -> Located:
     inside, trees, reference = forest.coarse.locate(points)
     level = min(forest.leaves.keys.shape[1] * int(LEVELS_PER_WORD[forest.dimension]), MAX_LEVEL)
     keys = resize(encode(reference, level), forest.leaves.keys.shape[1])
-    cells = forest.along_curve(Cells(trees, keys, np.full(len(trees), level, np.int16)))
+    cells = forest.coarse.along_curve(Cells(trees, keys, np.full(len(trees), level, np.int16)))
     owners = owners_of(forest.markers, cells.to_rows())
     askers, (questions, *asked) = forest.comm.route(
         owners, np.flatnonzero(inside), cells.trees, cells.keys, cells.levels

@@ -33,12 +33,13 @@ def of_kept_cells(table: Table, is_kept: Bools) -> Table:
     return kept | {"cell": kept["cell"] - np.searchsorted(np.flatnonzero(~is_kept), kept["cell"])}
 
 
-def moved_table(table: Table, forest: Forest, offsets: Ints) -> Table:
-    """Collective. The table once the forest's ranks have the cells at those offsets."""
-    numbered = table | {"cell": table["cell"] + forest.first_index}
-    _, arrived = forest.comm.route(owners_of_indices(offsets, numbered["cell"]), *numbered.values())
+def moved_table(table: Table, places: Ints, forest: Forest) -> Table:
+    """Collective. The table on a forest in which this rank's cells have come to those global indices."""
+    numbered = table | {"cell": places[table["cell"]]}
+    _, arrived = forest.comm.route(owners_of_indices(forest.rank_offsets, numbered["cell"]), *numbered.values())
     moved = dict(zip(numbered, arrived, strict=True))
-    return moved | {"cell": moved["cell"] - offsets[forest.comm.rank]}
+    order = np.argsort(moved["cell"], kind="stable")
+    return {name: values[order] for name, values in (moved | {"cell": moved["cell"] - forest.first_index}).items()}
 
 
 def face_table(forest: Forest) -> Table:

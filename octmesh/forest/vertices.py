@@ -69,7 +69,7 @@ class Vertices:
     def points(self, span: slice) -> Floats:
         """The coordinates of the vertices that the leaves own, in the order of their numbers."""
         forest, count = self._forest, self.first_of(span.stop) - self.first_of(span.start)
-        cells = forest.in_morton(forest.leaves[span])
+        cells = forest.coarse.in_morton(forest.leaves[span])
         trees, reference = np.empty(count, np.int32), np.empty((count, forest.dimension))
         _owned_corners(cells.trees, cells.keys, cells.levels, self._own_claims[span], trees, reference)
         return forest.coarse.place(trees, reference)

@@ -14,7 +14,7 @@ from octmesh.forest.forest import Forest
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.family import last_digits
 from octmesh.keys.geometry import edge_length
-from octmesh.shapes.cube import corner_offsets
+from octmesh.shapes.cube import corner_offsets, multilinear_volumes
 
 Selection: TypeAlias = slice | ArrayLike | None
 
@@ -65,6 +65,12 @@ class CellView:
             return edge_length(self.levels[self._selected(cells)])[:, None] * coarse.tree_size
         lower, upper = (self._points(cells, (1 + side * np.eye(self.dimension)) / 2) for side in (-1, 1))
         return np.linalg.norm(upper - lower, axis=2)
+
+    def volumes(self, cells: Selection = None) -> Floats:
+        """In 2D, areas. They are those between the corners, so in a curved tree they are near, not exact."""
+        if isinstance(self.forest.coarse, Brick):
+            return self.edge_lengths(cells).prod(axis=1)
+        return multilinear_volumes(self.vertices(cells))
 
     def _points(self, cells: Selection, local: Floats) -> Floats:
         return self.forest.points(self.listed[self._selected(cells)], local)

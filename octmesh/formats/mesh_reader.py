@@ -28,10 +28,9 @@ from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table, checked_table
 from octmesh.formats import xdmf
-from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIXES, MeshData, mesh_path
+from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, SUFFIXES, XDMF_SUFFIXES, MeshData, mesh_path
 from octmesh.formats.slabs import SUM, bit_sum
 from octmesh.keys.cells import Leaves
-from octmesh.keys.curves import curve_named
 from octmesh.keys.layout import word_count
 from octmesh.parallel.communicator import Communicator
 from octmesh.parallel.markers import share_of
@@ -48,7 +47,6 @@ class Header(NamedTuple):
     path: Path
     format_version: int
     coarse: CoarseMesh
-    curve: str
     balance: str
     block: tuple[int, ...]
     options: dict[str, Any]
@@ -57,6 +55,15 @@ class Header(NamedTuple):
     fields: list[str]
     tables: list[str]
     has_explicit_cells: bool
+
+
+def is_octree(source: object) -> bool:
+    """Whether a path stands for a mesh file of ours, sound or not, rather than for another program's."""
+    if not isinstance(source, str | os.PathLike) or Path(source).suffix.lower() not in XDMF_SUFFIXES:
+        return isinstance(source, str | os.PathLike) and _resolved(source).suffix.lower() in ("", *SUFFIXES)
+    with contextlib.suppress(OSError), h5py.File(_resolved(source), locking=False) as file:
+        return "format_version" in file.attrs
+    return False
 
 
 def read_header(path: str | os.PathLike[str]) -> tuple[Header, Surface | None]:
@@ -69,7 +76,6 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
     with _opened(path) as file:
         header, surface = _header(file), _surface(file)
         coarse = header.coarse
-        curve = curve_named(header.curve, coarse.dimension)
         (leaves, count), (holes, _) = (_leaves(_member(file, name), coarse, comm) for name in ("forest", "holes"))
         _require(leaves.keys.shape[1] == holes.keys.shape[1], "holes and cells have keys of different widths")
         group, fields = _member(file, "fields"), {}
@@ -78,7 +84,7 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
             fields[name] = _array(group, name, None, (count, *row), share_of(count, comm))
             _require(fields[name].dtype.kind in "iuf", f"field {name!r} does not hold numbers")
         tables = {name: _table(_member(_member(file, "tables"), name), count, comm) for name in header.tables}
-    forest = Forest.from_leaves(coarse, leaves, holes, curve, comm)
+    forest = Forest.from_leaves(coarse, leaves, holes, comm)
     return header, MeshData(forest, surface, header.balance, header.block, header.options, fields, tables)
 
 
@@ -181,7 +187,8 @@ def _array(
 
 
 def _header(file: h5py.File) -> Header:
-    forest, coarse = _member(file, "forest"), _coarse(_member(file, "coarse"))
+    forest = _member(file, "forest")
+    coarse = _coarse(_member(file, "coarse"), _text(forest.attrs["curve"]))
     options = json.loads(_text(file.attrs["options"]))
     _require(isinstance(options, dict), "the options are not a JSON object")
     cells_per_level = _array(forest, "cells_per_level", np.int64, (None,))
@@ -190,7 +197,6 @@ def _header(file: h5py.File) -> Header:
         path=Path(file.filename),
         format_version=int(file.attrs["format_version"]),
         coarse=coarse,
-        curve=_text(forest.attrs["curve"]),
         balance=one_of("balance", _text(forest.attrs["balance"]), BALANCES),
         block=checked_block(np.asarray(file.attrs["block"]).tolist()),
         options=options,
@@ -202,7 +208,7 @@ def _header(file: h5py.File) -> Header:
     )
 
 
-def _coarse(group: h5py.Group) -> CoarseMesh:
+def _coarse(group: h5py.Group, curve: str) -> CoarseMesh:
     kind = one_of("kind of coarse mesh", _text(group.attrs["kind"]), ("brick", "connectivity"))
     ids = _array(group, "tree_ids", np.int64, (None,))
     coarse: CoarseMesh
@@ -211,13 +217,14 @@ def _coarse(group: h5py.Group) -> CoarseMesh:
         _require(
             math.prod(checked_counts(counts, len(counts))) == len(ids), "the brick and the list of trees differ in size"
         )
-        coarse = brick = Brick(counts, domain, "".join(axis for axis, wrap in zip("xyz", wraps, strict=False) if wrap))
+        periodic = "".join(axis for axis, wrap in zip("xyz", wraps, strict=False) if wrap)
+        coarse = brick = Brick(counts, domain, periodic).along(curve)
         positions = _array(group, "tree_positions", np.int32, None)
         _require(np.array_equal(positions, brick.positions), "the trees are not where their ids put them")
     else:
         vertices, joins = _array(group, "vertices", np.float64, (None, 3)), _array(group, "joins", np.int64, (None, 5))
         tree_vertices = _array(group, "tree_vertices", np.int64, (len(ids), None))
-        coarse = Connectivity(vertices, tree_vertices, joins, curved=_text(group.attrs["curved"]) or None)
+        coarse = Connectivity(vertices, tree_vertices, joins, curved=_text(group.attrs["curved"]) or None).along(curve)
     states = _array(group, "start_states", np.uint8, None)
     in_order = np.array_equal(ids, coarse.trees.ids) and np.array_equal(states, coarse.trees.start_states)
     _require(in_order, "the trees are not in the curve's order")

@@ -7,8 +7,9 @@ import contextlib
 import json
 import math
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import h5py
 import numpy as np
@@ -38,6 +39,7 @@ _METADATA_BYTES = 2**16
 _TRIANGLE_BYTES, _TREE_BYTES = 76, 128
 _POINTS, _CELLS = "explicit/points", "explicit/cells"
 _TYPICAL_VERTICES_PER_CELL = 1.7
+Layout: TypeAlias = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
 
 class _Explicit(NamedTuple):
@@ -86,41 +88,54 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     if explicit:
         layout[_POINTS] = ((explicit.vertices.count, 3), explicit.point_type)
         layout[_CELLS] = ((forest.global_count, 2**forest.dimension), explicit.index_type)
+    with filling(mesh, checksum, path, counted, layout) as write:
+
+        def write_span(span: slice) -> None:
+            first = forest.first_index + span.start
+            for name, values in by_leaf.items():
+                write(name, first, values[span])
+            if explicit:
+                cells = np.empty((span.stop - span.start, 2**forest.dimension), explicit.index_type)
+                explicit.vertices.fill(span, xdmf.CORNER_ORDER[: cells.shape[1]], cells)
+                write(_CELLS, first, cells)
+                write(_POINTS, explicit.vertices.first_of(span.start), explicit.vertices.points(span))
+
+        map_threads(write_span, spans(len(forest)), report=True)
+        for name, values in listed.items():
+            write(name, int(row_offsets[name][comm.rank]), values)
+    return [path, sidecar] if explicit else [path]
+
+
+@contextlib.contextmanager
+def filling(
+    mesh: MeshData, checksum: str, path: Path, counted: dict[str, Array], layout: Layout
+) -> Iterator[Callable[[str, int, Array], None]]:
+    """Collective. Lay a file out, give write(dataset, first row, rows), and publish it when all ranks are done.
+
+    `mesh` gives all but the datasets, of which those in `counted` are whole already.
+    """
+    comm, sidecar, explicit = mesh.forest.comm, path.with_suffix(XDMF_SUFFIX), _CELLS in layout
     with contextlib.ExitStack() as stack:
         slabs: dict[str, Slab] = {}
-        new_file = stack.enter_context(staged(path)) if is_first else path
-        if is_first:
+        new_file = path if comm.rank else stack.enter_context(staged(path))
+        if comm.rank == 0:
             with opened_to_write(new_file, "w") as file:
                 _write_description(file, mesh, checksum)
                 store(file, **counted)
                 slabs = {name: reserve(file, name, *form) for name, form in layout.items()}
         shared_file, slabs = comm.broadcast((new_file.absolute(), slabs))
-
         with writing(path), SlabWriter(shared_file, is_shared=comm.size > 1) as writer:
-
-            def write_span(span: slice) -> None:
-                first = forest.first_index + span.start
-                for name, values in by_leaf.items():
-                    writer.write(slabs[name], first, values[span])
-                if explicit:
-                    cells = np.empty((span.stop - span.start, 2**forest.dimension), explicit.index_type)
-                    explicit.vertices.fill(span, xdmf.CORNER_ORDER[: cells.shape[1]], cells)
-                    writer.write(slabs[_CELLS], first, cells)
-                    writer.write(slabs[_POINTS], explicit.vertices.first_of(span.start), explicit.vertices.points(span))
-
-            map_threads(write_span, spans(len(forest)), report=True)
-            for name, values in listed.items():
-                writer.write(slabs[name], int(row_offsets[name][comm.rank]), values)
+            yield lambda name, first, rows: writer.write(slabs[name], first, rows)
         # After this, every rank has written its part, or all know that one could not.
         sums = comm.total([writer.sums[slab.name] % 2**32 for slab in slabs.values()]).astype(np.uint32)
 
-        if is_first:
+        if comm.rank == 0:
             with opened_to_write(new_file, "r+") as file:
                 for name, total in zip(slabs, sums, strict=True):
                     file[name].attrs.modify(SUM, total)
             if explicit:
                 new_sidecar = stack.enter_context(staged(sidecar))
-                shown = {"level": slabs["forest/levels"]} | {name: slabs[f"fields/{name}"] for name in fields}
+                shown = {"level": slabs["forest/levels"]} | {name: slabs[f"fields/{name}"] for name in mesh.fields}
                 xdmf.write(new_sidecar, path.name, slabs[_POINTS], slabs[_CELLS], shown)
             with held(path.parent):
                 if explicit or xdmf.source_of(sidecar) == path.name:
@@ -128,7 +143,6 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
                 new_file.replace(path)
                 if explicit:
                     new_sidecar.replace(sidecar)
-    return [path, sidecar] if explicit else [path]
 
 
 def _explicit_size(corners: int, points: int, point_type: np.dtype[Any]) -> int:
@@ -191,7 +205,7 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
     _set(file, format=FORMAT_NAME, format_version=FORMAT_VERSION, octmesh_version=VERSION)
     _set(file, block=checked_block(mesh.block), options=json.dumps(mesh.options))
     _write_coarse(file.create_group("coarse"), forest.coarse)
-    _set(file.create_group("forest"), curve=forest.curve.name, balance=mesh.balance, checksum=checksum)
+    _set(file.create_group("forest"), curve=forest.coarse.curve.name, balance=mesh.balance, checksum=checksum)
     file.create_group("fields", track_order=True)
     tables = file.create_group("tables", track_order=True)
     for name in mesh.tables:

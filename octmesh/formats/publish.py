@@ -29,9 +29,12 @@ _MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
 
 def require_not_input(target: Path, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> None:
     for path in inputs:
-        with contextlib.suppress(OSError, ValueError):
-            if os.path.samestat(target.stat(), os.stat(0 if path == STANDARD_INPUT else path)):  # noqa: PTH116
-                raise UsageError(f"the output {target} is also an input; choose another name with {flag}")
+        try:
+            is_same = os.path.samestat(target.stat(), os.fstat(0) if path == STANDARD_INPUT else Path(path).stat())
+        except (OSError, ValueError):
+            continue
+        if is_same:
+            raise UsageError(f"the output {target} is also an input; choose another name with {flag}")
 
 
 def require_writable(path: Path) -> None:
@@ -49,16 +52,18 @@ def require_disk(path: Path, size: int, cure: str) -> None:
 
 
 @contextlib.contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """A new, empty file beside `path`. Whatever still has that name afterwards is removed."""
+def staged(path: Path, *, is_folder: bool = False) -> Iterator[Path]:
+    """A new, empty file or folder beside `path`. Whatever still has that name afterwards is removed."""
     prefix = f".{path.name[:40]}.{_MACHINE}"
     temporary = path.with_name(f"{prefix}{secrets.token_hex(4)}.part")
     with writing(path), interrupts.removing(temporary), contextlib.ExitStack() as stack:
         # Under the folder's lock, no other run sees the file before it is held.
         with held(path.parent):
             _remove_abandoned(path.parent, prefix)
-            temporary.touch(exist_ok=False)
+            (temporary.mkdir if is_folder else temporary.touch)(exist_ok=False)
             stack.enter_context(held(temporary))
+        if is_folder:  # One that is not held, since files that are staged in it need its lock.
+            (temporary := temporary / "new").mkdir()
         yield temporary
 
 
@@ -75,7 +80,7 @@ def _remove_abandoned(folder: Path, prefix: str) -> None:
     with contextlib.suppress(OSError):
         for path in folder.iterdir():
             if re.fullmatch(re.escape(prefix) + r"[0-9a-f]{8}\.part", path.name) and is_abandoned(path):
-                path.unlink()
+                interrupts.remove(path)
 
 
 @contextlib.contextmanager
@@ -85,3 +90,37 @@ def replacing(path: Path) -> Iterator[Path]:
     with staged(path) as temporary:
         yield temporary
         temporary.replace(path)
+
+
+@contextlib.contextmanager
+def replacing_several(path: Path) -> Iterator[tuple[Path, list[Path]]]:
+    """The same for a writer that may put other files beside its own. The list has them all once the block is over."""
+    require_writable(path)
+    with staged(path, is_folder=True) as folder:
+        files = [path]
+        yield folder / path.name, files
+        files += sorted(path.with_name(file.name) for file in folder.iterdir() if file.name != path.name)
+        if taken := [file for file in files[1:] if file.exists() and not path.exists()]:
+            raise OctmeshError(f"{path} needs {taken[0]} too, which is already there; move that or change -o")
+        with held(path.parent):
+            if files[1:]:
+                path.unlink(missing_ok=True)
+            for file in reversed(files):
+                (folder / file.name).replace(file)
+
+
+@contextlib.contextmanager
+def new_folder(path: Path) -> Iterator[Path]:
+    """A folder to fill, which gets its name once it is whole. One that has anything in it is never replaced."""
+    require_unused(path)
+    with staged(path, is_folder=True) as folder:
+        yield folder
+        folder.replace(path)
+
+
+def require_unused(folder: Path) -> None:
+    with writing(folder):
+        if folder.name in ("", "..") or (folder.exists() and (not folder.is_dir() or any(folder.iterdir()))):
+            raise OctmeshError(f"{folder} is already there; remove it, or choose another folder with -o")
+        with staged(folder):
+            pass

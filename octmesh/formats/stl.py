@@ -1,22 +1,25 @@
-"""The binary form of STL. Its header says nothing that can be relied on, not even the number of triangles."""
+"""Reading binary STL, whose header cannot be relied on even for the number of triangles; and writing either form."""
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Floats
 from octmesh.base.errors import OctmeshError
+from octmesh.formats.spill import in_spans
 from octmesh.formats.streams import PIECE_BYTES, gathered
 from octmesh.surface.surface import Solids
-from octmesh.surface.topology import topology_of
+from octmesh.surface.topology import area_vectors, topology_of
 
 _HEADER_BYTES, _RECORD_BYTES = 84, 50
 _PADDING = re.compile(rb"[\0\t\n\r\x1a -~]*")
 # The file's bytes, and the triangles in float64.
 _MEMORY_PER_BYTE = 3
+_FACET = "facet normal %.7g %.7g %.7g\n outer loop\n" + "  vertex %r %r %r\n" * 3 + " endloop\nendfacet\n"
 _BLANK_RUN = 9  # As many triangles as a disk sector of zeros is sure to hold.
 
 
@@ -126,3 +129,28 @@ def _is_recoded(data: bytearray, excess: int) -> bool:
         return not codecs.getincrementaldecoder("utf-8")().decode(start).isascii()
     except UnicodeDecodeError:
         return False
+
+
+def write(path: Path, solids: Sequence[tuple[str, Floats]], *, as_text: bool) -> None:
+    """Binary, unless that would lose names or digits."""
+    from stl import Mesh
+
+    with np.errstate(over="ignore"):
+        as_text = as_text or any(
+            name or (triangles.astype(np.float32) != triangles).any() for name, triangles in solids
+        )
+    with path.open("wb") as file:
+        if not as_text:
+            file.write(b"octmesh".ljust(80) + sum(len(triangles) for _, triangles in solids).to_bytes(4, "little"))
+        for name, triangles in solids:
+            normals = area_vectors(triangles)
+            normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+            if as_text:
+                file.write(f"solid {name}\n".encode())
+                for some in in_spans(np.concatenate([normals[:, None], triangles], axis=1)):
+                    file.write((_FACET * len(some) % tuple(some.ravel().tolist())).encode())
+                file.write(f"endsolid {name}\n".encode())
+            else:
+                records = np.zeros(len(triangles), Mesh.dtype)
+                records["normals"], records["vectors"] = normals, triangles
+                file.write(records.tobytes())

@@ -44,7 +44,7 @@ def _by_side(immersion: Immersion, forest: Forest, kinds: Bytes, is_inverted: bo
     solid = immersion.solid
 
     def of_span(span: slice) -> bool:
-        cells, own = forest.in_morton(forest.leaves[span]), kinds[span]
+        cells, own = forest.coarse.in_morton(forest.leaves[span]), kinds[span]
         groups, centres = np.empty(len(cells), np.int64), np.empty((2 * len(cells), 3), np.int64)
         count = _group(cells.trees, cells.keys, cells.levels, own, np.full(MAX_LEVEL + 1, -1), centres, groups)
         asked, reach = cells[centres[:count, 0]], _DIAGONAL * EDGE_LENGTHS[centres[:count, 1] - 1]

@@ -117,7 +117,7 @@ class Walls:
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in first}
 
     def _on_grid(self, cells: Ints, within: float) -> Floats:
-        return self._immersion.grid_points(self._forest.in_morton(self._forest.leaves[cells]), within)
+        return self._immersion.grid_points(self._forest.coarse.in_morton(self._forest.leaves[cells]), within)
 
     def _has_fluid_centre(self, cells: Ints, centres: Floats) -> Bools:
         kinds = self._kinds.kinds[cells]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from octmesh.base.arrays import Array, Int32s, Ints, Keys, Levels, offsets_from_counts
 from octmesh.base.errors import UsageError
 from octmesh.keys import family, rows
-from octmesh.keys.layout import checked, resize
+from octmesh.keys.layout import LEVELS_PER_WORD, checked, prefix_masks, resize
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,13 @@ class Cells:
         keys = resize(self.keys, words or self.keys.shape[1])
         positions = np.empty((len(self), 1 + keys.shape[1]), np.int64)
         positions[:, 0], positions[:, 1:] = self.trees, keys.view(np.int64)
+        return positions
+
+    def last_rows(self, words: int, dimension: int) -> Ints:
+        """The last position along the curve that lies in each cell."""
+        masks = prefix_masks(int(self.levels.max(initial=0)), words, dimension).view(np.int64)[self.levels]
+        positions = self.to_rows(words)
+        positions[:, 1:] |= ~masks & (1 << dimension * int(LEVELS_PER_WORD[dimension])) - 1
         return positions
 
     def parents(self, dimension: int) -> "Cells":

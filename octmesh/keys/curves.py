@@ -8,11 +8,37 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Bytes, Keys, Levels
-from octmesh.base.choices import one_of
-from octmesh.base.jit import kernel
-from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, digit_at
+from octmesh.base.arrays import Array, Bytes, Int32s, Keys, Levels
+from octmesh.base.choices import CURVES, one_of
+from octmesh.base.jit import kernel, signed, unsigned
+from octmesh.keys.layout import LEVELS_PER_WORD, checked
+
+# Each look-up waits for the one before, so a table that takes several digits at once is that much faster.
+_STRIDE = 3
+
+
+class Automaton:
+    """Rewrites keys from the top, by tables indexed [state, digit]."""
+
+    def __init__(self, digit: Bytes, next_state: Bytes) -> None:
+        self.digit, self.next_state = np.ascontiguousarray(digit, np.uint8), np.ascontiguousarray(next_state, np.uint8)
+        self._dimension = dimension = digit.shape[1].bit_length() - 1
+        # [digits taken, state, those digits]: the new digits, above eight bits for the new state.
+        self._steps = np.zeros((_STRIDE + 1, len(digit), 1 << dimension * _STRIDE), np.int32)
+        states: Array = np.arange(len(digit))[:, None]
+        written = np.zeros((len(digit), 1), np.int64)
+        for count in range(_STRIDE + 1):
+            self._steps[count, :, : states.shape[1]] = written << 8 | states
+            written = (written[:, :, None] << dimension | digit[states]).reshape(len(digit), -1)
+            states = next_state[states].reshape(len(digit), -1)
+
+    def __call__(self, keys: Keys, levels: Levels, states: Bytes) -> tuple[Keys, Bytes]:
+        """From the states at the roots: the new keys, and the states in the cells."""
+        out, reached = np.empty_like(keys), np.empty(len(keys), np.uint8)
+        _run(keys, levels, states, self._steps, self._dimension, out, reached)
+        return out, reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +51,14 @@ class Curve:
     def is_morton(self) -> bool:
         return bool((self.child == np.arange(self.child.shape[1])).all())
 
-    def to_morton(self, keys: Keys, levels: Levels, start_states: Bytes) -> Keys:
-        """Morton keys of cells that are keyed along this curve, given their trees' start states."""
-        return keys if self.is_morton else translated(keys, levels, start_states, self.child, self.next_state)
+    @functools.cached_property
+    def to_morton(self) -> Automaton:
+        return Automaton(self.child, self.next_state)
 
-    def from_morton(self, keys: Keys, levels: Levels, start_states: Bytes) -> Keys:
-        if self.is_morton:
-            return keys
+    @functools.cached_property
+    def from_morton(self) -> Automaton:
         digit = np.argsort(self.child, axis=1).astype(np.uint8)
-        return translated(keys, levels, start_states, digit, np.take_along_axis(self.next_state, digit, 1))
-
-
-def translated(keys: Keys, levels: Levels, states: Bytes, digit: Bytes, next_state: Bytes) -> Keys:
-    """Rewrite each key's digits from the top, by tables indexed [state, digit]."""
-    out = np.zeros_like(keys)
-    _run_automaton(keys, levels, states, digit, next_state, digit.shape[1].bit_length() - 1, out)
-    return out
+        return Automaton(digit, np.take_along_axis(self.next_state, digit, 1))
 
 
 @functools.cache
@@ -49,21 +67,63 @@ def morton(dimension: int) -> Curve:
     return Curve("morton", children, np.zeros_like(children))
 
 
-_CURVES = {"morton": morton}
+@functools.cache
+def hilbert(dimension: int) -> Curve:
+    """Children follow the Gray code, turned and mirrored to suit the state. Each starts where the one before ends.
+
+    State entry × dimension + axis enters a cell at that corner, and leaves it at the next corner along that axis.
+    """
+    family = 2**dimension
+    child, next_state = np.zeros((2, family * dimension, family), np.uint8)
+
+    def gray(number: int) -> int:
+        return number ^ number >> 1
+
+    def axis_of_step(number: int) -> int:
+        return (gray(number) ^ gray(number + 1)).bit_length() - 1
+
+    for entry, axis, digit in np.ndindex(family, dimension, family):
+        own, inner = (
+            (gray(n) * (family + 1) << axis + 1 >> dimension) % family ^ entry for n in (digit, max(digit - 1, 0) & ~1)
+        )
+        turn = axis_of_step(digit - 1 + digit % 2) if digit else 0
+        state = entry * dimension + axis
+        child[state, digit], next_state[state, digit] = own, inner * dimension + (axis + turn + 1) % dimension
+    return Curve("hilbert", child, next_state)
 
 
 def curve_named(name: object, dimension: int) -> Curve:
-    return _CURVES[one_of("curve", name, _CURVES)](dimension)
+    return {"morton": morton, "hilbert": hilbert}[one_of("curve", name, CURVES)](dimension)
+
+
+def to_hilbert(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> Keys:
+    """Hilbert keys from Morton keys. The curve starts at the origin and ends at the next corner along x."""
+    keys, levels = checked(keys, levels, dimension)
+    return hilbert(dimension).from_morton(keys, levels, np.zeros(len(keys), np.uint8))[0]
+
+
+def from_hilbert(keys: ArrayLike, levels: ArrayLike, *, dimension: int = 3) -> Keys:
+    """Morton keys from Hilbert keys."""
+    keys, levels = checked(keys, levels, dimension)
+    return hilbert(dimension).to_morton(keys, levels, np.zeros(len(keys), np.uint8))[0]
 
 
 @kernel
-def _run_automaton(
-    keys: Keys, levels: Levels, states: Bytes, output: Bytes, next_state: Bytes, dimension: int, out: Keys
-) -> None:
+def _run(keys: Keys, levels: Levels, states: Bytes, steps: Int32s, dimension: int, out: Keys, reached: Bytes) -> None:
+    per_word = LEVELS_PER_WORD[dimension]
     for cell in range(len(keys)):
-        state = states[cell]
-        for level in range(1, levels[cell] + 1):
-            digit = digit_at(keys, cell, level, dimension)
-            written = np.int64(output[state, digit]) << DIGIT_SHIFT[dimension, level]
-            out[cell, DIGIT_WORD[dimension, level]] |= np.uint64(written)
-            state = next_state[state, digit]
+        state, remaining = signed(states[cell]), signed(levels[cell])
+        for word in range(keys.shape[1]):
+            key, written, shift, left = signed(keys[cell, word]), 0, per_word * dimension, min(remaining, per_word)
+            remaining -= left
+            while left:
+                count = min(left, _STRIDE)
+                left -= count
+                shift -= count * dimension
+                step = signed(
+                    steps[unsigned(count), unsigned(state), unsigned(key >> shift & ((1 << count * dimension) - 1))]
+                )
+                written |= step >> 8 << shift
+                state = step & 255
+            out[cell, word] = written
+        reached[cell] = state

@@ -10,7 +10,7 @@ import numpy as np
 from octmesh.base.arrays import Ints, offsets_from_counts
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells, Leaves
-from octmesh.keys.layout import LEVELS_PER_WORD, digit_units, prefix_masks
+from octmesh.keys.layout import LEVELS_PER_WORD, digit_units
 from octmesh.parallel.communicator import Communicator, Filler
 
 
@@ -36,11 +36,7 @@ def owners_of(markers: Ints, positions: Ints) -> Ints:
 def owner_ranges(markers: Ints, cells: Cells, dimension: int) -> tuple[Ints, Ints]:
     """The first and last rank that has a part of each cell."""
     words = max(markers.shape[1] - 1, cells.keys.shape[1])
-    starts = cells.to_rows(words)
-    masks = prefix_masks(int(cells.levels.max(initial=0)), words, dimension).view(np.int64)[cells.levels]
-    ends = starts.copy()
-    ends[:, 1:] |= ~masks & (1 << dimension * int(LEVELS_PER_WORD[dimension])) - 1
-    return owners_of(markers, starts), owners_of(markers, ends)
+    return owners_of(markers, cells.to_rows(words)), owners_of(markers, cells.last_rows(words, dimension))
 
 
 def levels_of(markers: Ints, dimension: int) -> Ints:

@@ -130,6 +130,7 @@ class Codes:
             for word in range(words):
                 keys[span, word] = _bit_field(limbs, digit_bits - _WORD_BITS * (word + 1), _WORD_BITS)
         cells = Cells(trees, resize(keys, word_count(int(levels.max()))), levels)
+        cells, in_order = self.coarse.along_curve(cells), in_order and self.coarse.curve.is_morton
         return Leaves.from_sorted(cells if in_order else cells[cells.order()], self.coarse.tree_count)
 
     def _from_cells(self, cells: Cells) -> set[int]:

@@ -30,7 +30,7 @@ def spread_request(request: Request, comm: Communicator) -> tuple[Request, Ints]
     coarse, split = request.coarse, request.split
     words = word_count(max(comm.allgather(request.depth)), coarse.dimension)
     split = Cells(split.trees, resize(split.keys, words), split.levels)
-    positions = split.to_rows()
+    positions = coarse.along_curve(split).to_rows()
 
     count = min(max(_SAMPLES_IN_ALL // comm.size, _LEAST_SAMPLES), len(split))
     chosen = np.arange(count) * len(split) // max(count, 1)

@@ -9,14 +9,15 @@ import functools
 
 import numpy as np
 
-from octmesh.base.arrays import Int32s, Ints, Keys
+from octmesh.base.arrays import Bytes, Int32s, Ints, Keys
 from octmesh.base.bits import trailing_zeros
-from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.base.jit import helper, kernel, signed, unsigned
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells
 from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, digit_at, word_count
 from octmesh.parallel.markers import uniform_positions
-from octmesh.parallel.threads import map_threads
+from octmesh.parallel.threads import map_threads, spans
 
 # Nearly all rows are a tree, one key word and the bits. Hot kernels call their loop a second time with this width
 # as a constant: the source is the same for every width, and the compiler drops the inner loops from that copy.
@@ -62,6 +63,22 @@ def to_cells(tiles: Ints, level: int, dimension: int) -> Cells:
     trees, keys = np.empty(count, np.int32), np.zeros((count, word_count(level, dimension)), np.uint64)
     _to_cells(tiles, level, dimension, trees, keys.view(np.int64))
     return Cells(trees, keys, np.full(count, level, np.int16))
+
+
+def along_curve(tiles: Ints, level: int, coarse: CoarseMesh) -> Ints:
+    """The same cells, with the digits of the coarse mesh's curve in their keys and bits."""
+    if coarse.curve.is_morton:
+        return tiles
+    automaton, top = coarse.curve.from_morton, tile_level(level)
+
+    def of_span(span: slice) -> Ints:
+        cells, own = Cells.at(tiles[span, :-1], top), tiles[span].copy()
+        keys, states = automaton(cells.keys, cells.levels, coarse.trees.start_states[cells.trees])
+        own[:, 1:-1] = keys.view(np.int64)
+        _reorder_bits(own, states, level - top, automaton.digit, automaton.next_state)
+        return combined(own)
+
+    return union_all(map_threads(of_span, spans(len(tiles))) or [tiles])
 
 
 def combined(tiles: Ints) -> Ints:
@@ -136,6 +153,19 @@ def _to_cells(tiles: Ints, level: int, dimension: int, trees: Int32s, keys: Ints
             keys[count, DIGIT_WORD[dimension, above]] |= bit >> 3 << DIGIT_SHIFT[dimension, above]
             keys[count, DIGIT_WORD[dimension, level]] |= (bit & 7) << DIGIT_SHIFT[dimension, level]
             count += 1
+
+
+@kernel
+def _reorder_bits(tiles: Ints, states: Bytes, depth: int, digit: Bytes, next_state: Bytes) -> None:
+    for row in range(len(tiles) if depth else 0):
+        bits, moved, state = tiles[row, -1], 0, states[row]
+        while bits:
+            bit = trailing_zeros(bits)
+            bits &= bits - 1
+            parent = signed(digit[state, bit >> 3]) if depth == 2 else 0
+            inner = next_state[state, bit >> 3] if depth == 2 else state
+            moved |= 1 << 8 * parent + signed(digit[inner, bit & 7])
+        tiles[row, -1] = moved
 
 
 @kernel

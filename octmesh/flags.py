@@ -1,0 +1,125 @@
+"""The flags of `build`, and those that several commands share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import click
+
+from octmesh.base.choices import BACKENDS, BALANCES, CURVES, FIELDS, FLUIDS, KEEPS, TAGS
+from octmesh.options import DEFAULT_PADDING, Options
+from octmesh.rules import RULES
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def choice(flag: str, choices: Sequence[str], default: str, text: str) -> Callable[[Any], Any]:
+    return click.option(flag, metavar="|".join(choices), default=default, show_default=True, help=text)
+
+
+surfaces_argument = click.argument(
+    "surfaces", metavar="SURFACE...", nargs=-1, required=True, type=click.Path(readable=False)
+)
+mesh_flags = _stacked(
+    surfaces_argument,
+    click.option("--level", type=int, metavar="L", help="The finest level. A tree's root is level 0."),
+    click.option("--cell-size", type=float, metavar="H", help="Instead of --level: no fine cell is larger."),
+    click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
+    click.option("--max-cells", type=int, metavar="N", help="Stop at the finest level that gives no more cells."),
+    choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid, or all that touch one."),
+    click.option(
+        "--refine",
+        multiple=True,
+        metavar="RULE",
+        help=f"Such as 'edges level=9'. Repeatable. One of: {', '.join(list(RULES)[:-1])}.",
+    ),
+    click.option("--buffer", type=int, metavar="N", help="Keep so many cells of each level round the next finer."),
+    click.option(
+        "--balance",
+        metavar="|".join(BALANCES),
+        help="Across what neighbours differ by one level at most.  [default: face; corner with nodes]",
+    ),
+    click.option(
+        "--domain",
+        type=float,
+        nargs=6,
+        metavar="X0 Y0 Z0 X1 Y1 Z1",
+        help="The box to mesh.  [default: a cube around the surface]",
+    ),
+    click.option(
+        "--padding",
+        type=float,
+        metavar="P",
+        help=f"The default cube's margin, as a share of the surface's longest extent.  [default: {DEFAULT_PADDING}]",
+    ),
+    click.option(
+        "--trees",
+        type=int,
+        nargs=3,
+        metavar="NX NY NZ",
+        help="Trees along each axis.  [default: a few cubic ones]",
+    ),
+    click.option("--periodic", default="", metavar="AXES", help="The axes that wrap round, such as xz."),
+    click.option("--threads", type=int, metavar="N", help="Worker threads.  [default: one for each core]"),
+)
+report_flags = _stacked(
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary."),
+    click.option("-q", "--quiet", is_flag=True, help="Print no summary and no progress, only warnings and errors."),
+)
+mesh_argument = click.argument("mesh", type=click.Path(readable=False))
+
+
+connected_flag = click.option("--connected", is_flag=True, help="Trade cells until each part is one piece.")
+ascii_flag = click.option("--ascii", is_flag=True, help="Write an unstructured mesh as text, not binary.")
+format_flag = click.option("--format", metavar="SUFFIX", help="Of an unstructured mesh's parts.  [default: vtu]")
+build_flags = _stacked(
+    choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one."),
+    click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell."),
+    click.option("--parts", type=int, metavar="P", help="Label so many parts, and measure them.  [default: the ranks]"),
+    choice("--curve", CURVES, Options.curve, "The order of the cells. Consecutive Hilbert cells share a face."),
+    connected_flag,
+    click.option("--fields", default="", metavar="A,B", help=f"Extra data: {', '.join(FIELDS)}."),
+    choice(
+        "--fluid", FLUIDS, Options.fluid, "Where the fluid is: outside or inside the surface, or above open terrain."
+    ),
+    click.option(
+        "--seed", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fluid is what this point reaches."
+    ),
+    click.option(
+        "--outside", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fail if the fluid reaches it."
+    ),
+    click.option(
+        "--caps", is_flag=True, help="Close the surface's holes, such as pipe ends, with patches cap_1 and on."
+    ),
+    choice("--keep", KEEPS, Options.keep, "With fluid, drop the solid cells."),
+    click.option(
+        "--weights", metavar="KIND=W,...", help="What each kind of cell weighs in a part, such as cut=4,solid=0."
+    ),
+    click.option(
+        "--block",
+        type=int,
+        nargs=3,
+        default=Options.block,
+        metavar="NX NY NZ",
+        help="A Cartesian grid in each leaf.",
+    ),
+    click.option(
+        "-o",
+        "--output",
+        default=".",
+        type=click.Path(readable=False),
+        help="The HDF5 file.  [default: SURFACE's stem.h5]",
+    ),
+    click.option(
+        "--xdmf/--no-xdmf", default=True, help="--no-xdmf writes the compact mesh alone, a sixth of the size."
+    ),
+    click.option("--dry-run", is_flag=True, help="Count the cells, estimate memory and disk, and write nothing."),
+)

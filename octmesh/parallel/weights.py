@@ -1,0 +1,34 @@
+"""Cutting a list that ranks share into parts of equal weight. No cut depends on how they share it."""
+
+import math
+
+import numpy as np
+
+from octmesh.base.arrays import Array, Ints, offsets_from_counts
+from octmesh.base.errors import UsageError
+from octmesh.parallel.communicator import Communicator
+from octmesh.parallel.markers import equal_offsets
+
+
+def whole_weights(weights: Array, comm: Communicator) -> Ints:
+    """Collective. Sums of floats would depend on where ranks cut them, so they become the longest integers that can
+    be summed. If all are zero, all count alike."""
+    if weights.dtype.kind not in "biuf" or not ((weights >= 0) & np.isfinite(weights)).all():
+        raise UsageError("weights must be finite numbers, none of them negative")
+    is_whole = weights.dtype.kind != "f" or bool((weights % 1 == 0).all())
+    largest, whole = zip(*comm.allgather((float(weights.max(initial=0)), is_whole)), strict=True)
+    spare_bits = 62 - int(comm.total(len(weights))).bit_length() - math.frexp(max(largest))[1]
+    if spare_bits < 0 or not all(whole):
+        weights = np.rint(np.ldexp(weights.astype(np.float64), spare_bits))
+    return weights.astype(np.int64) + (max(largest) == 0)
+
+
+def weighted_offsets(weights: Array, parts: int, comm: Communicator) -> Ints:
+    """Collective. Each part ends with the first cell at which the running weight reaches its share (Algorithm 16)."""
+    running = offsets_from_counts(whole_weights(weights, comm))
+    before, firsts = map(offsets_from_counts, zip(*comm.allgather((int(running[-1]), len(weights))), strict=True))
+    targets = equal_offsets(int(before[-1]), parts) - before[comm.rank]
+    is_here = (targets > 0) & (targets <= running[-1])
+    offsets = comm.total(is_here * (firsts[comm.rank] + np.searchsorted(running, targets)))
+    offsets[-1] = firsts[-1]
+    return offsets

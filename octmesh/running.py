@@ -1,0 +1,79 @@
+"""How any command runs: on all ranks together, with one report or one error, and the exit code that goes with it."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import NoReturn
+
+from octmesh import terminal
+from octmesh.base import interrupts, progress
+from octmesh.base.errors import OctmeshError, UsageError, reason
+from octmesh.parallel import launch
+from octmesh.summaries import Report
+
+# Some launchers kill every rank as soon as one fails, so the others leave the first this long to say why.
+_FIRST_RANK_SECONDS = 1.5
+_STARTED = time.perf_counter()
+
+
+def start_clock() -> None:
+    """All up to now counts as start-up."""
+    progress.add_seconds("startup", time.perf_counter() - _STARTED)
+
+
+def seconds(journal: progress.Journal, *always: str) -> Report:
+    stages = dict.fromkeys(("startup", *always), 0.0) | journal.seconds
+    return {"seconds": stages | {"total": time.perf_counter() - _STARTED}}
+
+
+@contextlib.contextmanager
+def _on_all_ranks() -> Iterator[None]:
+    """Under a launcher, make sure that the ranks are on one job, and that they fail together."""
+    if launch.detect() is None:
+        yield
+        return
+    from octmesh.parallel.communicator import communicator
+
+    with (comm := communicator()).together():
+        if comm.broadcast(sys.argv[1:]) != sys.argv[1:]:
+            raise UsageError(
+                f"the ranks were given different arguments; set {launch.SWITCH}=0 to let each process work alone"
+            )
+        yield
+
+
+def run(
+    work: Callable[[progress.Journal], Report],
+    summary: Callable[[Report], list[str]],
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    """Run a command and print its report. One with an "error" is printed too, and then exits with 1."""
+    with progress.recording(terminal.Terminal(quiet=quiet)) as journal:
+        try:
+            with _on_all_ranks():
+                report = work(journal)
+        except OctmeshError as error:
+            fail(str(error), 2 if isinstance(error, UsageError) else 1, as_json, journal.warnings)
+        except MemoryError:
+            fail("ran out of memory; lower --level, or use --no-xdmf", 1, as_json, journal.warnings)
+        except KeyboardInterrupt:
+            fail("interrupted", interrupts.EXIT_CODE, as_json, journal.warnings)
+    try:
+        if as_json:
+            terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
+        elif not quiet:
+            terminal.print_lines(summary(report))
+    except OSError as error:
+        terminal.close_output()
+        fail(f"the work is done, but its report cannot be printed: {reason(error)}", 1, as_json=False)
+    if "error" in report:
+        fail(report["error"], 1, as_json=False)
+
+
+def fail(message: str, code: int, as_json: bool, warnings: Sequence[str] = ()) -> NoReturn:
+    terminal.print_failure(message, as_json, warnings)
+    if not launch.is_first_rank():
+        time.sleep(_FIRST_RANK_SECONDS)
+    sys.exit(code)

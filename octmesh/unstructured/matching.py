@@ -1,0 +1,88 @@
+"""Finding a part's interface again after a tool has rewritten it (Alauzet and Loseille, 6.1). No tolerance is used.
+
+A vertex that is where it was, to the bit and alone, is itself. From those a front spreads over the boundary: the side
+that leads on from a known side of a recorded face has one counterpart. Where there is nothing to start from, as when
+all coordinates were rounded, the nearest boundary face is tried. A match stands only if it is one to one and turns
+every recorded face into a face of the boundary.
+"""
+
+import numpy as np
+
+from octmesh.base.arrays import Floats, Ints
+from octmesh.base.errors import OctmeshError
+from octmesh.keys import rows
+from octmesh.unstructured.grid import Grid
+from octmesh.unstructured.parts import Interface
+from octmesh.unstructured.topology import face_graph, outward_faces
+
+
+def interface_vertices(piece: Grid, interface: Interface) -> Ints:
+    """The part's present number for each vertex of its interface."""
+    points = piece.in_space()
+    found = _only_match(_as_rows(points), _as_rows(interface.points))
+    bulk = piece.bulk
+    if (found >= 0).all():  # Only the cells at the interface matter then.
+        is_shared = np.zeros(len(points) + 1, np.bool_)
+        is_shared[found] = True
+        bulk = bulk.taken(np.flatnonzero(is_shared[bulk.corners].any(axis=1)))
+    graph = face_graph(bulk)
+    boundary = outward_faces(bulk, points, graph, np.flatnonzero(graph.neighbours < 0))
+    if (found < 0).any():
+        _spread(found, interface, points, boundary)
+    faces = np.where(interface.faces < 0, -1, found[interface.faces])
+    lost = _only_match(np.sort(boundary, axis=1) + 1, np.sort(faces, axis=1) + 1) < 0
+    if lost.any() or found.min(initial=0) < 0 or len(np.unique(found)) < len(found):
+        place = interface.points[interface.faces[lost.argmax(), 0] if lost.any() else found.argmin()]
+        raise OctmeshError(f"its interface has changed near ({', '.join(f'{x:.6g}' for x in place)})")
+    return found
+
+
+def _as_rows(points: Floats) -> Ints:
+    return (points + 0.0).view(np.uint32).astype(np.int64)
+
+
+def _only_match(table: Ints, queries: Ints) -> Ints:
+    """The index of the one row that equals each query, or −1."""
+    order = rows.argsort(np.ascontiguousarray(table))
+    return _only_in_sorted(table[order], order, queries)
+
+
+def _only_in_sorted(table: Ints, values: Ints, queries: Ints) -> Ints:
+    first, stop = (rows.count_below(table, queries, inclusive=inclusive) for inclusive in (False, True))
+    return np.where(stop - first == 1, np.r_[values, -1][first], -1)
+
+
+def _steps(faces: Ints) -> Ints:
+    """Rows (from, to, next) for each side of each face. Where faces are edges, (end, way, other end)."""
+    if (faces[:, 2] < 0).all():
+        return np.concatenate([np.insert(faces[:, ends], 1, way, axis=1) for way, ends in enumerate(([0, 1], [1, 0]))])
+    loops = (faces[faces[:, 3] < 0, :3], faces[faces[:, 3] >= 0])
+    return np.concatenate([np.roll(loop, -shift, axis=1)[:, :3] for loop in loops for shift in range(loop.shape[1])])
+
+
+def _spread(found: Ints, interface: Interface, points: Floats, boundary: Ints) -> None:
+    theirs, pending, is_flat = _steps(boundary), _steps(interface.faces), (boundary[:, 2] < 0).all()
+    theirs = theirs[rows.argsort(np.ascontiguousarray(theirs), 2)]
+    sides, onwards = np.ascontiguousarray(theirs[:, :2]), theirs[:, 2]
+    while len(pending := pending[found[pending[:, 2]] < 0]):
+        asked = np.stack([found[pending[:, 0]], pending[:, 1] if is_flat else found[pending[:, 1]]], axis=1)
+        is_known = (asked >= 0).all(axis=1)
+        reached = _only_in_sorted(sides, onwards, asked[is_known])
+        found[pending[is_known, 2][reached >= 0]] = reached[reached >= 0]
+        if not (reached >= 0).any() and not _seed(found, interface, points, boundary):
+            return
+
+
+def _seed(found: Ints, interface: Interface, points: Floats, boundary: Ints) -> bool:
+    """Match one more face to the boundary face, in the turn, that lies nearest. It takes the one with the longest
+    shortest side, on which rounding has the least effect."""
+    faces = interface.faces[((interface.faces >= 0) & (found[interface.faces] < 0)).any(axis=1)]
+    corners = interface.points[faces[:, :3]]
+    face = faces[np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1).argmax()]
+    face = face[face >= 0]
+    alike = boundary[(boundary >= 0).sum(axis=1) == len(face), : len(face)]
+    turns = np.concatenate([np.roll(alike, shift, axis=1) for shift in range(len(face) if len(face) > 2 else 1)])
+    turns = turns[((found[face] < 0) | (turns == found[face])).all(axis=1)]
+    if len(turns):
+        found[face] = turns[((points[turns] - interface.points[face]) ** 2).sum(axis=(1, 2)).argmin()]
+    return len(turns) > 0

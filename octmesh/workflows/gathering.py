@@ -1,0 +1,44 @@
+"""The fields of parts, collected on disk for a merge. A field is kept if every part has it in rows of one shape."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from octmesh.base import progress
+from octmesh.base.arrays import Array, Ints
+from octmesh.formats.publish import staged
+from octmesh.formats.spill import Spill
+from octmesh.unstructured.grid import SET
+
+
+@contextlib.contextmanager
+def spills_beside(path: Path, parts: int) -> Iterator[Callable[[int], Spill]]:
+    """Makes a spill for about so many rows, whose pages are smaller than a part."""
+    with staged(path.with_name(f"rows of {path.name}")) as temporary, temporary.open("r+b") as file:
+        yield lambda rows: Spill(file, rows // parts // 2)
+
+
+class Gathered:
+    def __init__(self, make: Callable[[int], Spill], rows: int) -> None:
+        self._make, self._spills = functools.partial(make, rows), dict[str, Spill]()
+        self._counts, self._parts = Counter[str](), 0
+
+    def add(self, ids: Ints, fields: Mapping[str, Array]) -> None:
+        self._parts += 1
+        for name, values in fields.items():
+            if (spill := self._spills.setdefault(name, self._make())).fits(values):
+                spill.add(ids, values)
+                self._counts[name] += 1
+
+    def whole(self) -> dict[str, Spill]:
+        """Some formats leave out a set that is empty, so a part without one has no member of it."""
+        kept = {
+            name: spill
+            for name, spill in self._spills.items()
+            if self._counts[name] == self._parts or name.startswith(SET)
+        }
+        if lost := [name for name in self._spills if name not in kept]:
+            progress.warn(f"not every part has {', '.join(lost)} in the same form, so the merged mesh is without")
+        return kept

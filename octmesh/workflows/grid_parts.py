@@ -1,0 +1,157 @@
+"""Splitting an unstructured mesh into files, and merging those with one in memory at a time.
+
+If every part still has its ids and cells, the merge restores the numbering. Otherwise it numbers part by part.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.arrays import Array, Ints, offsets_from_counts
+from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.formats.grid_file import grid_from, is_streamed, write_grid
+from octmesh.formats.parts_folder import PartsFolder
+from octmesh.formats.spill import Spill, Spilled
+from octmesh.unstructured.grid import Block, Grid
+from octmesh.unstructured.matching import interface_vertices
+from octmesh.unstructured.parts import CELL_ID, OUR_FIELDS, POINT_ID, Division, Interface, fingerprint
+from octmesh.workflows.gathering import Gathered, spills_beside
+
+# Until it is known how many cells of each type there are, each type numbers its own from a multiple of this.
+_TYPE_STEP = 2**40
+
+
+def split_grid(division: Division, parts: PartsFolder, *, as_text: bool) -> None:
+    grid, prints, shared = division.grid, [], 0
+    if not np.bincount(division.labels, minlength=division.parts).all():
+        raise UsageError(f"some of {division.parts:,} parts would have no cells; ask for fewer")
+    for number, (piece, interface) in enumerate(division.pieces()):
+        write_grid(piece, parts.files[number], as_text=as_text)
+        parts.add_arrays(**{f"{name}_{number}": values for name, values in interface._asdict().items()})
+        prints.append(fingerprint(piece))
+        shared = max(shared, int(interface.ids.max(initial=-1)) + 1)
+        progress.advance(len(prints) / division.parts)
+    parts.details.update(
+        points=len(grid.points),
+        interface_points=shared,
+        dimension=grid.points.shape[1],
+        blocks=[(block.type, *block.cells.shape) for block in grid.blocks],
+        types={name: values.dtype.name for name, values in (grid.point_data | grid.cell_data).items()},
+        names=grid.names,
+        periodic=grid.periodic,
+        fingerprints=prints,
+    )
+
+
+def merge_grids(parts: PartsFolder, output: Path, *, as_text: bool) -> tuple[list[Path], dict[str, Any]]:
+    """The files, and facts about the mesh."""
+    with parts.arrays() as arrays, spills_beside(output, len(parts.names)) as make:
+        prints = zip(parts.files, parts.details["fingerprints"], strict=True)
+        merger = _Merger(parts.details, make, all(fingerprint(grid_from(file)) == known for file, known in prints))
+        for number, file in enumerate(parts.files):
+            merger.add(file, Interface(*(arrays[f"{name}_{number}"] for name in Interface._fields)))
+            progress.advance((number + 1) / len(parts.names))
+        grid = merger.grid()
+        if not is_streamed(grid, output, as_text=as_text):
+            progress.notice("this output needs the whole mesh in memory; .vtu and binary .msh files are streamed")
+        facts = {"points": len(grid.points), "cells": int(grid.offsets[-1]), "restored": merger.is_intact}
+        return write_grid(grid, output, as_text=as_text), facts
+
+
+class _Merger:
+    def __init__(self, details: dict[str, Any], make: Any, is_intact: bool) -> None:
+        self._details, self._make, self.is_intact = details, make, is_intact
+        self._cell_count = sum(count for _, count, _ in details["blocks"])
+        self._points, self._point_count = make(details["points"]), 0
+        self._point_data, self._cell_data = Gathered(make, details["points"]), Gathered(make, self._cell_count)
+        self._cells: dict[tuple[str, int], Spill] = {}
+        self._counts: dict[tuple[str, int], int] = {}
+        # For each vertex of the interfaces: its number in the merged mesh, and its place, once a part has given them.
+        self._numbers, self._places = (
+            np.full(details["interface_points"], -1),
+            np.empty((details["interface_points"], 3)),
+        )
+        self._has_moved = self._has_depth = False
+
+    def add(self, file: Path, interface: Interface) -> None:
+        piece = grid_from(file)
+        if self.is_intact:
+            numbers = piece.point_data[POINT_ID].ravel().astype(np.int64)
+            shared = np.argsort(numbers)[np.searchsorted(np.sort(numbers), interface.numbers)]
+        else:
+            try:
+                shared = interface_vertices(piece, interface)
+            except OctmeshError as error:
+                raise OctmeshError(f"cannot merge {file}: {error}; have the tool keep the part's boundary") from None
+        is_new, is_known = np.ones(len(piece.points), np.bool_), self._numbers[interface.ids] >= 0
+        is_new[shared[is_known]] = False
+        if not self.is_intact:
+            numbers = self._point_count + np.cumsum(is_new) - 1
+            numbers[shared[is_known]] = self._numbers[interface.ids[is_known]]
+        self._point_count += int(is_new.sum())
+        points = piece.in_space()
+        self._has_moved |= bool((self._places[interface.ids[is_known]] != points[shared[is_known]]).any())
+        self._numbers[interface.ids], self._places[interface.ids[~is_known]] = (
+            numbers[shared],
+            points[shared[~is_known]],
+        )
+        width = self._details["dimension"]
+        self._has_depth |= bool(points[:, width:].any())
+        self._points.add(numbers[is_new], points[is_new].astype(np.result_type(piece.points, np.float32)))
+        self._point_data.add(
+            numbers[is_new], {name: values[is_new] for name, values in self._own(piece.point_data).items()}
+        )
+
+        ids = (
+            piece.cell_data[CELL_ID].ravel().astype(np.int64)
+            if self.is_intact
+            else np.empty(piece.offsets[-1], np.int64)
+        )
+        numbers = numbers.astype(np.int32)
+        for span, block in piece.numbered_blocks():
+            kind = block.type, block.cells.shape[1]
+            spill, before = self._cells.setdefault(kind, self._make(self._cell_count)), self._counts.get(kind, 0)
+            if not self.is_intact:
+                ids[span] = list(self._cells).index(kind) * _TYPE_STEP + before + np.arange(len(block.cells))
+            self._counts[kind] = before + len(block.cells)
+            spill.add(ids[span], numbers[block.cells])
+        self._cell_data.add(ids, self._own(piece.cell_data))
+
+    def grid(self) -> Grid:
+        """Its arrays are on disk."""
+        details, blocks = self._details, [(name, count, width) for (name, width), count in self._counts.items()]
+        firsts: Ints = _TYPE_STEP * np.arange(len(blocks))
+        if self.is_intact:
+            blocks = details["blocks"]
+            firsts = offsets_from_counts([count for _, count, _ in blocks])
+        elif details["periodic"]:
+            progress.warn("the parts have changed, so the merged mesh is without its periodic boundaries")
+        if self._has_moved:
+            progress.warn(
+                "parts disagree on where vertices of their interfaces lie; each is where its first part has it"
+            )
+        ranges = [(first, count) for first, (_, count, _) in zip(firsts.tolist(), blocks, strict=False)]
+        points = [(0, self._point_count)]
+        spilled: Any = Spilled
+        return Grid(
+            spilled(self._points, points, columns=3 if self._has_depth else details["dimension"]),
+            [
+                Block(name, spilled(self._cells[name, width], [own]))
+                for (name, _, width), own in zip(blocks, ranges, strict=True)
+            ],
+            {name: spilled(spill, points) for name, spill in self._point_data.whole().items()},
+            {name: spilled(spill, ranges) for name, spill in self._cell_data.whole().items()},
+            {name: np.array(value) for name, value in details["names"].items()},
+            details["periodic"] if self.is_intact else [],
+        )
+
+    def _own(self, fields: dict[str, Array]) -> dict[str, Array]:
+        """Without ours, and in their first types where a format has only widened them."""
+        kept = {name: values for name, values in fields.items() if name not in OUR_FIELDS}
+        for name in kept.keys() & self._details["types"].keys():
+            with np.errstate(all="ignore"):
+                narrow = kept[name].astype(self._details["types"][name], copy=False)
+            kept[name] = narrow if narrow is kept[name] or (narrow == kept[name]).all() else kept[name]
+        return kept

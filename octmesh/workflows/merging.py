@@ -1,0 +1,50 @@
+"""A folder of parts of either kind, as one mesh again."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from octmesh.base import progress
+from octmesh.base.errors import UsageError
+from octmesh.formats.parts_folder import read_parts_folder
+from octmesh.opening import load
+from octmesh.pipeline import checked_output
+from octmesh.workflows.grid_parts import merge_grids
+from octmesh.workflows.octree_parts import merge_octrees
+from octmesh.workflows.targets import grid_output, require_one_process
+
+
+class Merged(NamedTuple):
+    files: list[Path]
+    part_count: int
+    cells: int
+    restored: bool  # No part's cells had changed, so all have their old numbers.
+    points: int | None = None  # Of an unstructured mesh.
+    checksum: str | None = None  # Of an octree.
+
+
+def merge(
+    folder: str | os.PathLike[str], output: str | os.PathLike[str], *, xdmf: bool = False, ascii: bool = False
+) -> Merged:
+    """Write the parts that `partition` split off as one mesh, with one of them in memory at a time.
+
+    An octree is written in compact form. `xdmf` adds explicit cells, for which it is loaded whole.
+    """
+    require_one_process("merge")
+    parts = read_parts_folder(folder)
+    stem = f"{parts.folder.resolve().name}-merged"
+    if ascii if parts.kind == "octree" else xdmf:
+        raise UsageError(
+            f"--{'ascii' if parts.kind == 'octree' else 'xdmf'} does not serve {parts.kind} parts; leave it out"
+        )
+    with progress.stage("merge"):
+        if parts.kind != "octree":
+            target = grid_output(Path(output, f"{stem}.vtu") if os.path.isdir(output) else output, parts.files)  # noqa: PTH112
+            files, facts = merge_grids(parts, target, as_text=ascii)
+        else:
+            files = [checked_output(output, stem, parts.files, xdmf)]
+            facts = merge_octrees(parts, files[0])
+    if xdmf:
+        with progress.stage("write"):
+            files = load(files[0]).save(files[0])
+    return Merged(files, len(parts.names), **facts)

@@ -1,0 +1,58 @@
+"""Renumbering another program's mesh, and listing its edges or faces in the same manner."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.arrays import Ints
+from octmesh.base.choices import ORDERS, one_of
+from octmesh.base.errors import UsageError
+from octmesh.formats.grid_file import grid_from, to_meshio, write_grid
+from octmesh.formats.mesh_reader import is_octree
+from octmesh.unstructured.ordering import Frame, Locality, entity_order, locality, renumbered
+from octmesh.unstructured.topology import all_edges, all_faces
+from octmesh.workflows.targets import grid_output
+
+
+class Renumbered(NamedTuple):
+    mesh: Any  # A meshio.Mesh.
+    # The old number of each new point, and of each new cell. Cells are counted through all blocks.
+    point_order: Ints
+    cell_order: Ints
+    before: Locality
+    after: Locality
+    files: list[Path]
+
+
+def renumber(
+    mesh: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    curve: str = "hilbert",
+    order: str = "ball",
+    ascii: bool = False,
+) -> Renumbered:
+    """Put the points of a file or a meshio.Mesh along a curve, and its cells in "ball" or "curve" `order`."""
+    one_of("--order", order, ORDERS)
+    if is_octree(mesh):
+        raise UsageError(f"{mesh} is an octree, whose cells follow a curve already; change it with partition --curve")
+    target = None if output is None else grid_output(output, [mesh])
+    with progress.stage("read"):
+        grid = grid_from(mesh)
+    with progress.stage("renumber"):
+        new, points, cells = renumbered(grid, curve, order)
+    with progress.stage("measure"):
+        before, after = locality(grid), locality(new)
+    with progress.stage("write"):
+        files = write_grid(new, target, as_text=ascii) if target else []
+    return Renumbered(to_meshio(new), points, cells, before, after, files)
+
+
+def entities(mesh: Any, kind: str, *, curve: str = "hilbert", order: str = "ball") -> Ints:
+    """All "edges" or "faces" of a file or a meshio.Mesh, once each, as rows of its point numbers padded with −1."""
+    grid = grid_from(mesh)
+    found = {"edges": all_edges, "faces": all_faces}[one_of("kind", kind, ("edges", "faces"))](grid)
+    return found[entity_order(Frame(grid, curve), found, np.arange(len(grid.points)), one_of("order", order, ORDERS))]

@@ -1,0 +1,159 @@
+"""A solution from one mesh onto another of the same kind, or onto each of its parts in turn."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.choices import one_of
+from octmesh.base.errors import UsageError
+from octmesh.base.wording import numbers_text
+from octmesh.forest.fields import checked_fields, checked_rules
+from octmesh.forest.transfer import transferred
+from octmesh.formats.grid_file import grid_from, to_meshio, write_grid
+from octmesh.formats.mesh_reader import is_octree, read_header
+from octmesh.formats.parts_folder import is_parts_folder, read_parts_folder
+from octmesh.formats.publish import new_folder
+from octmesh.mesh import DERIVED_FIELDS, WALL_DATA, Mesh
+from octmesh.opening import load
+from octmesh.parallel.communicator import communicator
+from octmesh.pipeline import checked_output
+from octmesh.unstructured.interpolation import Simplices
+from octmesh.unstructured.ordering import centres_of
+from octmesh.workflows.targets import grid_output, paths_among, require_one_process
+
+
+class Transferred(NamedTuple):
+    mesh: Any  # The target with the fields, as a Mesh or a meshio.Mesh. None for a folder of parts.
+    fields: list[str]
+    outside: int  # The target's cells, or for unstructured meshes its points, that the source does not cover.
+    files: list[Path]
+
+
+def transfer(
+    source: Any,
+    target: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    fields: str | Sequence[str] | None = None,
+    rules: Mapping[str, str] | None = None,
+    ascii: bool = False,
+) -> Transferred:
+    """Give `target` the `fields` of `source`: by default all but tags and what describes the source's own cells.
+
+    Both are octrees on the same trees, and then this is collective; or both are unstructured. `target` may be a
+    folder of parts, and `output` is then a new one. `rules` are as `transfer` in `Mesh.refined`.
+    """
+    parts = read_parts_folder(target) if is_parts_folder(target) else None
+    is_forest = isinstance(source, Mesh) or is_octree(source)
+    if is_forest != (parts.kind == "octree" if parts else isinstance(target, Mesh) or is_octree(target)):
+        raise UsageError("data goes from an octree to an octree, or between unstructured meshes; give two of a kind")
+    if parts or not is_forest:
+        require_one_process("this transfer")
+    if parts and output is None:
+        raise UsageError("parts get their fields in a new folder; give an output")
+    wanted = fields.replace(",", " ").split() if isinstance(fields, str) else fields
+    kind = _FromOctree if is_forest else _FromGrid
+    with (source.forest.comm if isinstance(source, Mesh) else communicator()).together():
+        if output is not None:
+            output = Path(output) if parts else kind.checked(output, source, target)
+        with progress.stage("read"):
+            giver = kind(source, wanted, rules)
+        if not giver.names:
+            raise UsageError("the source has no fields to transfer; name them with --fields")
+        if parts is None or output is None:
+            mesh, files = giver.onto(target, output, ascii, is_part=False)
+        else:
+            with new_folder(Path(output)) as staged:
+                for old, new in zip(parts.files, parts.without_parts(staged).files, strict=True):
+                    giver.onto(old, new, ascii, is_part=True)
+            mesh, files = None, [Path(output, name) for name in parts.names]
+    if giver.outside:
+        progress.warn(giver.WARNING.format(giver.outside))
+    return Transferred(mesh, giver.names, giver.outside, files)
+
+
+def _chosen(known: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
+    if wanted:
+        return [one_of("field", name, known) for name in wanted]
+    # Formats put a colon in the names of their tags, and so do sets.
+    return [name for name in known if ":" not in name and not name.startswith("octmesh_") and name != "part"]
+
+
+class _FromOctree:
+    WARNING = "{:,} of the target's cells lie wholly or partly where the source has holes, which count as 0"
+
+    def __init__(self, source: Any, wanted: Sequence[str] | None, rules: Mapping[str, str] | None) -> None:
+        self._mesh, self.outside = source if isinstance(source, Mesh) else load(source), 0
+        known = [name for name in self._mesh.fields if wanted or name not in DERIVED_FIELDS + WALL_DATA]
+        self._fields = checked_fields(
+            {name: self._mesh.fields[name] for name in _chosen(known, wanted)}, self._mesh.forest
+        )
+        self.names, self._rules = list(self._fields), checked_rules(self._fields, rules)
+
+    @staticmethod
+    def checked(output: Any, *inputs: Any) -> Path:
+        paths = [read_header(path)[0].path for path in paths_among(inputs)]
+        return checked_output(output, "transferred", paths, True)
+
+    def onto(self, target: Any, output: Any, _: bool, *, is_part: bool) -> tuple[Any, list[Path]]:
+        source = self._mesh.forest
+        with progress.stage("read"):
+            mesh = target if isinstance(target, Mesh) else load(target, comm=source.comm)
+        if mesh.coarse.definition != source.coarse.definition or mesh.forest.comm is not source.comm:
+            same = "coarse mesh"
+            if trees := self._mesh.trees:
+                same = f"--domain {numbers_text(self._mesh.domain)} --trees {numbers_text(trees)}"
+            raise UsageError(
+                f"the two meshes do not have the same trees and ranks; build the target with the source's {same}"
+            )
+        with progress.stage("transfer"):
+            fields, bare, unused = transferred(source, self._fields, self._rules, mesh.forest)
+        self.outside += bare
+        if unused and not is_part:
+            progress.warn(
+                f"{unused:,} of the source's cells reach into the target's holes, and their share there is lost"
+            )
+        xdmf = isinstance(target, Mesh) or read_header(target)[0].has_explicit_cells
+        mesh = dataclasses.replace(mesh, fields=mesh.fields | fields, tables=dict(mesh.tables))
+        with progress.stage("write"):
+            return mesh, [] if output is None else mesh.save(output, xdmf=xdmf)
+
+
+class _FromGrid:
+    WARNING = "{:,} of the target's points lie outside the source, and have values extrapolated from a cell nearby"
+
+    def __init__(self, source: Any, wanted: Sequence[str] | None, rules: Mapping[str, str] | None) -> None:
+        if rules:
+            raise UsageError("rules serve the cell data of octrees; leave them out")
+        grid, self.outside = grid_from(source), 0
+        self.names, self._simplices = _chosen(list(grid.point_data | grid.cell_data), wanted), Simplices(grid)
+
+    @staticmethod
+    def checked(output: Any, *inputs: Any) -> Path:
+        return grid_output(output, inputs)
+
+    def onto(self, target: Any, output: Any, as_text: bool, *, is_part: bool) -> tuple[Any, list[Path]]:
+        source = self._simplices.grid
+        with progress.stage("read"):
+            grid = grid_from(target)
+        with progress.stage("transfer"):
+            if names := [name for name in self.names if name in source.point_data]:
+                cells, weights, outside = self._simplices.locate(grid.in_space())
+                self.outside += outside
+                grid.point_data |= {
+                    name: self._simplices.at_points(source.point_data[name], cells, weights) for name in names
+                }
+            if names := [name for name in self.names if name in source.cell_data]:
+                corners = (
+                    np.ascontiguousarray(block.cells[:, : block.kind.corners], np.int32) for block in grid.blocks
+                )
+                centres = np.concatenate([centres_of(grid.in_space(), own)[0] for own in corners])
+                holders = source.bulk.numbers[self._simplices.locate(centres)[0]]
+                grid.cell_data |= {name: source.cell_data[name][holders] for name in names}
+        with progress.stage("write"):
+            return to_meshio(grid), [] if output is None else write_grid(grid, output, as_text=as_text)
