@@ -103,7 +103,7 @@ def _with_wall_data(mesh: Mesh, immersion: Immersion, options: Options) -> tuple
                 fields["volume_fraction"][table["cell"]] = table["volume_fraction"]
             cut_volume = (1 - table["volume_fraction"]) @ EDGE_LENGTHS[mesh.levels[table["cell"]]] ** 3
             in_trees = _volume_of(mesh, kinds.kinds == SOLID) + cut_volume
-            solid_volume = sum(forest.comm.allgather(in_trees)) * immersion.brick.tree_size.prod()
+            solid_volume = sum(forest.comm.allgather(in_trees)) * immersion.scale.prod()
             _warn_if_inexact(immersion, kinds.overlaps or bool(forest.comm.total(overlaps)))
     for name in wanted & LATTICES.keys():
         with progress.stage("links"):

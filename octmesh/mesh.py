@@ -26,13 +26,14 @@ from octmesh.forest.balance import balance, balance_fault
 from octmesh.forest.checksum import checksum
 from octmesh.forest.faces import Faces, faces_of
 from octmesh.forest.fields import Fields, checked_fields, checked_rules, inherited, passed_down
+from octmesh.forest.finding import Finding
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import Ghosts, ghost_layer
 from octmesh.forest.nodes import Nodes
 from octmesh.forest.regions import connected_labels, part_quality
 from octmesh.forest.reorder import reordered
 from octmesh.forest.tables import Table, checked_table, face_table, moved_table, of_kept_cells
-from octmesh.forest.view import Batch, CellView, checked_mask
+from octmesh.forest.view import Batch, checked_mask
 from octmesh.formats.mesh_file import MeshData, mesh_path
 from octmesh.formats.mesh_writer import write_mesh
 from octmesh.graphs.quality import PartQuality
@@ -61,7 +62,7 @@ def _collective(
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Mesh(MeshData, CellView):
+class Mesh(MeshData, Finding):
     """This rank's leaves, in curve order. Get one from `build`, `new` or `load`."""
 
     def __post_init__(self) -> None:
@@ -127,6 +128,8 @@ class Mesh(MeshData, CellView):
 
         These are its (nx + 1) × (ny + 1) × (nz + 1) nodes, or with `centres` its nx × ny × nz cell centres.
         """
+        if max(self.coarse.shapes) > self.dimension:
+            self.coarse.require_corner_links("a block of grid cells")
         block = self.block[: self.dimension]
         axes = [(np.arange(count) + 0.5 if centres else np.arange(count + 1)) / count for count in block]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
@@ -196,6 +199,8 @@ class Mesh(MeshData, CellView):
     def balanced(self, across: str = "face", *, transfer: Mapping[str, str] | None = None) -> "Mesh":
         """Collective. The least refinement that is 2:1 across each "face", "edge" or "corner"."""
         fields, rules = self._following(transfer)
+        if across in ADJACENCIES[1:]:
+            self.coarse.require_corner_links(f"{across} balance")
         if self.balance in ADJACENCIES[ADJACENCIES.index(one_of("adjacency", across, ADJACENCIES)) :]:
             return self._with(self.forest, copy.deepcopy(self.fields), self.balance, copy.deepcopy(self.tables))
         forest = balance(self.forest, across)
@@ -293,41 +298,10 @@ class Mesh(MeshData, CellView):
     @_collective
     def nodes(self) -> Nodes:
         """Collective. Number the nodes of a mesh that has corner balance."""
+        self.coarse.require_corner_links("numbering nodes")
         if self.balance != "corner" and (fault := balance_fault(self.forest, "corner")):
             raise UsageError(f"nodes need corner balance, but {fault}; call balanced('corner') first")
         return Nodes(self.forest)
-
-    @_collective
-    def locate(self, points: ArrayLike) -> search.Located:
-        """Collective. The rank, cell and global cell that hold each of this rank's points."""
-        points = np.asarray(points, np.float64)
-        if points.size and (points.ndim != 2 or points.shape[1] not in (self.dimension, 3)):
-            raise UsageError(f"points must have shape (count, 3), or (count, 2) in 2D, not {points.shape}")
-        padded = np.zeros((len(points), 3))
-        if points.size:
-            padded[:, : points.shape[1]] = points
-        return search.locate(self.forest, padded)
-
-    def owners(self, global_indices: ArrayLike) -> Ints:
-        """The rank that has each cell."""
-        indices = np.asarray(global_indices)
-        if indices.size and (
-            indices.dtype.kind not in "iu" or not 0 <= indices.min() <= indices.max() < self.global_count
-        ):
-            raise UsageError(f"global indices are whole numbers from 0 to {self.global_count - 1:,}")
-        return search.owners_of_indices(self.forest.rank_offsets, indices)
-
-    def cell_owners(
-        self, tree_ids: ArrayLike, keys: ArrayLike, levels: ArrayLike, step: ArrayLike | None = None
-    ) -> tuple[Ints, Ints]:
-        """Pairs (index of a cell, rank) for every rank whose range overlaps it. The cells need not be leaves.
-
-        With a `step` such as (1, 0, -1), the same for their neighbours there, in however many trees those lie.
-        """
-        cells = Cells.checked(tree_ids, keys, levels, self.coarse.tree_count, self.dimension)
-        return search.find_owners(
-            self.forest, Cells(self.coarse.index_of_id[cells.trees], cells.keys, cells.levels), step
-        )
 
     def _with(self, forest: Forest, fields: Fields, balance: str, tables: dict[str, Table] | None = None) -> "Mesh":
         return dataclasses.replace(self, forest=forest, fields=fields, balance=balance, tables=dict(tables or {}))

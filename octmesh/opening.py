@@ -3,9 +3,11 @@
 import os
 
 from octmesh.base.choices import whole_number
-from octmesh.base.errors import OctmeshError
+from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.limits import MAX_LEVEL
+from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh
+from octmesh.coarse.spreading import on_first_rank
 from octmesh.forest.adapt import uniform
 from octmesh.forest.balance import balance_fault
 from octmesh.forest.validity import TILING_CHECKS, tiling_faults
@@ -25,20 +27,26 @@ def new(
     *,
     min_per_rank: int = 0,
     curve: str = "morton",
+    partition_trees: bool = False,
     comm: object = None,
 ) -> Mesh:
     """Every tree refined to `level`, or further if that is needed to give each rank `min_per_rank` cells.
 
     `coarse_mesh` comes from `octmesh.coarse`, or is a Gmsh or Abaqus file, or a built-in name such as "shell".
+    With `partition_trees`, only the first rank reads it, and each keeps its cells' trees and their neighbours.
     """
     ranks = communicator(comm)
     with ranks.together():
+        if partition_trees and not getattr(coarse_mesh, "is_partitioned", False):
+            coarse_mesh = on_first_rank(None if ranks.rank else coarse_mesh_from(coarse_mesh), ranks)
         coarse, level = coarse_mesh_from(coarse_mesh).along(curve), whole_number("level", level, 0, MAX_LEVEL)
+        if isinstance(coarse, Hybrid) and coarse.is_partitioned and coarse.comm is not ranks:
+            raise UsageError("the coarse mesh is partitioned over other ranks; give the same comm")
         wanted = ranks.size * whole_number("min_per_rank", min_per_rank, 0, 2**62)
-        while coarse.tree_count << coarse.dimension * level < wanted:
+        while coarse.global_tree_count << coarse.dimension * level < wanted:
             level += 1
-        ranks.require_same((coarse.tree_count, coarse.domain, level, curve), "trees, domain and level")
-        return Mesh(uniform(coarse, level, ranks), balance="corner")
+        ranks.require_same((coarse.global_tree_count, coarse.domain, level, curve), "trees, domain and level")
+        return Mesh(uniform(coarse, level, ranks), balance="corner" if coarse.has_corner_links else "face")
 
 
 def load(path: str | os.PathLike[str], *, comm: object = None) -> Mesh:

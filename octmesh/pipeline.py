@@ -12,6 +12,7 @@ import numpy as np
 from octmesh.annotation import Facts, annotated, bytes_per_cell
 from octmesh.base import progress
 from octmesh.base.arrays import Array
+from octmesh.base.choices import LATTICES
 from octmesh.base.errors import LeakError, UsageError
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import available_memory, require_memory
@@ -19,11 +20,11 @@ from octmesh.base.wording import size_text
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.fit import cube_around, fit_brick
 from octmesh.coarse.mesh import CoarseMesh
-from octmesh.forest import vertices
 from octmesh.forest.forest import Forest
 from octmesh.forest.partition import repartition
 from octmesh.formats import xdmf
 from octmesh.formats.coarse_file import coarse_mesh_from
+from octmesh.formats.explicit import bytes_per_cell as explicit_bytes
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIX, mesh_path
 from octmesh.formats.mesh_writer import estimated_size
 from octmesh.formats.points import read_points, write_lines
@@ -145,8 +146,14 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
 def _request(immersion: Immersion, rules: list[Rule], options: Options, comm: Communicator) -> tuple[Request, int]:
     """Collective. The cells to split, and the finest level that they ask for."""
     coarse = immersion.coarse
+    # Refuse before the work, not after it.
+    coarse.require_whole("building from a surface")
     if options.needs_kinds:
-        _ = immersion.brick  # Refuse before the work, not after it.
+        _ = immersion.scale
+    for name in {"volume_fraction", "cut_cells", *LATTICES}.intersection(options.fields):
+        immersion.brick(f"the field {name}")
+    if "nodes" in options.fields or max(options.block) > 1:
+        coarse.require_corner_links("the field nodes" if "nodes" in options.fields else "--block")
     level = _level_of(vars(options), coarse)
     if level is None:
         level = _DEEPEST_ON_A_SURFACE if options.tag == "surface" or rules or options.needs_kinds else MAX_LEVEL
@@ -237,7 +244,7 @@ def _level_of(settings: Mapping[str, Any], coarse: CoarseMesh) -> int | None:
 
 def _bytes_per_cell(request: Request, options: Options) -> tuple[int, int]:
     """The peak of memory while the tree is built, and afterwards."""
-    explicit = vertices.BYTES_PER_CELL * (options.xdmf and options.output is not None)
+    explicit = explicit_bytes(request.coarse) * (options.xdmf and options.output is not None)
     building = BACKENDS[options.backend].bytes_per_cell(request)
     return building, request.leaf_bytes + max(explicit, bytes_per_cell(options)[1])
 

@@ -25,6 +25,7 @@ from octmesh.opening import CHECKS, check
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import Communicator, communicator
 from octmesh.pipeline import MeshSize, Outcome
+from octmesh.shapes.reference import SHAPES
 from octmesh.sources import job_from, shared_surface
 from octmesh.surface.diagnosis import Diagnosis, diagnosis
 from octmesh.surface.surface import Surface
@@ -127,7 +128,9 @@ def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report
         "curve": coarse.curve.name,
         "domain": list(coarse.domain),
         "trees": list(brick.counts) if brick else None,
-        "tree_count": coarse.tree_count,
+        "tree_count": coarse.global_tree_count,
+        "shapes": [SHAPES[shape] for shape in coarse.shapes],
+        "boundaries": list(coarse.boundary_names),
         "periodic": brick.periodic if brick else "",
         "cells": sum(cells_per_level),
         "cells_per_level": cells_per_level + [0] * (level + 1 - len(cells_per_level)),

@@ -117,8 +117,10 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
         "trees",
         product_text(report["trees"]) + periodic
         if report["trees"]
-        else f"{report['tree_count']:,} in {report['dimension']}D",
+        else f"{report['tree_count']:,} in {report['dimension']}D: {', '.join(report['shapes'])}",
     )
+    if report["boundaries"] and not report["trees"]:
+        yield "boundaries", ", ".join(report["boundaries"])
     balance = "not balanced" if report["balance"] == "none" else f"2:1 {report['balance']} balance"
     checksum = f", checksum {report['checksum']}" if "checksum" in report else ""
     yield (

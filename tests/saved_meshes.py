@@ -27,7 +27,18 @@ def deep():
     return mesh
 
 
-MAKERS = {"immersed": immersed, "deep": deep}
+def hybrid():
+    corners = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (0, 1))] + [(0, 0, 2)]
+    elements = {"prism": [range(6)], "tetrahedron": [range(3, 7)]}
+    trees = octmesh.coarse.Hybrid(corners, elements, boundaries={"floor": [range(3)]}, tree_data={"group": [4, 5]})
+    return octmesh.new(trees, 1, partition_trees=True).refined(np.arange(16) % 3 == 0).balanced()
+
+
+def hilbert():
+    return octmesh.new(octmesh.Brick((3, 2)), 1, curve="hilbert").refined(np.arange(24) % 5 == 0)
+
+
+MAKERS = {make.__name__: make for make in (immersed, deep, hybrid, hilbert)}
 
 if __name__ == "__main__":
     for name, make in MAKERS.items():

@@ -17,6 +17,8 @@ def test_a_mesh_of_any_format_version_opens_whole(path):
     old, new = octmesh.load(path), MAKERS[path.stem.rpartition("-")[0]]()
     assert (old.forest.leaves, old.forest.holes) == (new.forest.leaves, new.forest.holes)
     assert (old.checksum, old.block, old.balance, old.periodic) == (new.checksum, new.block, new.balance, new.periodic)
+    assert old.coarse.boundary_names == new.coarse.boundary_names
+    np.testing.assert_equal((old.tree_data, old.coarse.boundaries), (new.tree_data, new.coarse.boundaries))
     assert old.options.items() <= new.options.items()
     assert (old.surface and old.surface.patches) == (new.surface and new.surface.patches)
     np.testing.assert_allclose(old.vertices(), new.vertices(), atol=1e-12)

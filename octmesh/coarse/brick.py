@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from octmesh.base.arrays import Bools, Bytes, Floats, Int32s, Ints
+from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
 from octmesh.base.jit import kernel
 from octmesh.base.memory import require_memory
@@ -19,6 +19,7 @@ from octmesh.keys.curves import Curve, morton
 from octmesh.keys.geometry import encode
 from octmesh.shapes.cube import cube_tables
 
+_SIDE_NAMES = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
 _BYTES_PER_TREE = 700  # While the links are being made.
 
 
@@ -41,6 +42,7 @@ class Brick(CoarseMesh):
         count = math.prod(self.counts)
         require_memory(count * _BYTES_PER_TREE, f"a brick of {count:,} trees", "use fewer --trees")
 
+        self.boundary_names = _SIDE_NAMES[: 2 * self.dimension]
         self._follow(morton(self.dimension))
 
     def _follow(self, curve: Curve) -> None:
@@ -54,7 +56,7 @@ class Brick(CoarseMesh):
         self.positions: Ints = by_id[ids]
         self.index_at = np.empty(self.counts, np.int32)
         self.index_at[tuple(self.positions.T)] = places
-        for stale in ("links", "index_of_id"):
+        for stale in ("links", "_by_id"):
             vars(self).pop(stale, None)
 
     def __repr__(self) -> str:
@@ -79,6 +81,12 @@ class Brick(CoarseMesh):
         offsets = np.zeros(linked.size + 1, np.int32)
         np.cumsum(linked, dtype=np.int32, out=offsets[1:])
         return Links(offsets, trees[linked], np.zeros(offsets[-1], np.uint8), periodic[linked])
+
+    @property
+    def boundaries(self) -> Array:
+        ends = np.stack([self.positions == 0, self.positions + 1 == self.counts], axis=2)
+        ends[:, [axis in self.periodic for axis in "xyz"[: self.dimension]]] = False
+        return np.where(ends.reshape(self.tree_count, -1), np.arange(2 * self.dimension, dtype=np.int32), np.int32(-1))
 
     @property
     def bounds(self) -> Floats:

@@ -1,4 +1,4 @@
-"""The coarse meshes of Burstedde, Wilcox and Ghattas, built from their descriptions."""
+"""The coarse meshes of Burstedde, Wilcox and Ghattas and of Holke, Knapp and Burstedde, from their descriptions."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,9 +9,11 @@ from octmesh.base.choices import finite_number
 from octmesh.base.errors import UsageError
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.connectivity import Connectivity
+from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.maps import MOEBIUS_TREES, moebius_points
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.shapes.cube import corner_offsets, cube_tables, face_tables
+from octmesh.shapes.reference import CORNER_COUNTS, MIRRORED, PRISM, TETRAHEDRON, types_of
 
 
 def square(periodic: str = "") -> Brick:
@@ -58,8 +60,36 @@ def sphere(radius: float = 1.0) -> Connectivity:
     return _welded([*_caps(middle, radius, 1), *_caps(core, middle, 1), core * (2 * corner_offsets(3) - 1)], "sphere")
 
 
+def tetrahedral_cube() -> Hybrid:
+    """The unit cube as six tetrahedra round its diagonal."""
+    return Hybrid(corner_offsets(3), {"tetrahedron": _kuhn(TETRAHEDRON) @ (1, 2, 4)})
+
+
+def hybrid_cube() -> Hybrid:
+    """The unit cube in eighths: six tetrahedra at the origin, two prisms in each beside that, four hexahedra."""
+    offsets, places = corner_offsets(3), 3 ** np.arange(3)
+    prisms = [np.roll(_kuhn(PRISM) + offsets[4], axis + 1, axis=2) for axis in range(3)]
+    shapes = {
+        "tetrahedron": _kuhn(TETRAHEDRON),
+        "prism": np.concatenate(prisms),
+        "hexahedron": offsets[[3, 5, 6, 7], None] + offsets,
+    }
+    return Hybrid(
+        np.arange(27)[:, None] // places % 3 / 2, {name: corners @ places for name, corners in shapes.items()}
+    )
+
+
+def _kuhn(shape: int) -> Array:
+    """The corners of the cells of a shape that fill the unit cube, each in a right-handed order."""
+    types = types_of(3)
+    corners = types.corners[types.shapes == shape, : CORNER_COUNTS[shape]].astype(np.int64)
+    is_left = np.linalg.det(corners[:, 1:4] - corners[:, :1]) < 0
+    corners[is_left] = corners[is_left][:, MIRRORED[shape]]
+    return corners
+
+
 BUILT_IN: dict[str, Callable[[], CoarseMesh]] = {
-    make.__name__: make for make in (square, cube, moebius, rotated_cubes, sphere, shell)
+    make.__name__: make for make in (square, cube, moebius, rotated_cubes, sphere, shell, tetrahedral_cube, hybrid_cube)
 }
 
 

@@ -1,7 +1,8 @@
 """Same-level neighbours of cells across the faces, edges and corners of their trees.
 
 These are the transforms of Burstedde, Wilcox and Ghattas (Algorithms 8, 10 and 12), all three in one: a cell that
-leaves its tree wraps round, and the link's symmetry then turns each digit of its key.
+leaves its tree wraps round, and the link's symmetry then turns each digit of its key. Across faces, any shapes take
+the route of `shapes.steps`.
 """
 
 import functools
@@ -9,17 +10,21 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Ints, unrolled
+from octmesh.base.arrays import Bytes, Int32s, Ints, Keys, Levels, unrolled
 from octmesh.base.choices import several
-from octmesh.coarse.mesh import CoarseMesh
+from octmesh.base.jit import kernel, signed
+from octmesh.coarse.mesh import CoarseMesh, Links
 from octmesh.keys.cells import Cells
 from octmesh.keys.curves import Automaton
+from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, digit_at
 from octmesh.keys.neighbours import neighbour, on_boundary
 from octmesh.shapes.cube import cube_tables, direction_number
+from octmesh.shapes.steps import Steps
 
 
 def neighbours_across_trees(coarse: CoarseMesh, cells: Cells, step: ArrayLike) -> tuple[Ints, Cells]:
     """The cells one step away, with Morton keys, and whose neighbour each is. A cell may have none, or many."""
+    coarse.require_corner_links("a step along axes")
     cube, links = cube_tables(coarse.dimension), coarse.links
     steps = np.array(several("a step", step, coarse.dimension))
     keys, outside = neighbour(cells.keys, cells.levels, steps)
@@ -39,3 +44,74 @@ def _turning(dimension: int) -> Automaton:
     """A symmetry acts like a curve whose state never changes."""
     turned_child = cube_tables(dimension).turned_child.astype(np.uint8)
     return Automaton(turned_child, np.indices(turned_child.shape, np.uint8)[0])
+
+
+def types_at(coarse: CoarseMesh, cells: Cells) -> Bytes:
+    return np.zeros(len(cells), np.uint8) if coarse.has_corner_links else coarse.in_cubes(cells)[1]
+
+
+def face_neighbours(coarse: CoarseMesh, cells: Cells, faces: Ints) -> tuple[Cells, Ints]:
+    """For any shapes, with Morton keys: the same-level cell across a face of each, and its own number for that face.
+
+    At the boundary the tree and the face are −1.
+    """
+    (steps, sides), found = coarse.steps, Cells(np.empty_like(cells.trees), cells.keys.copy(), cells.levels)
+    views, work = np.zeros(len(cells), np.int64), np.empty((2, int(cells.levels.max(initial=0)) + 1), np.int64)
+    found.trees[:] = cells.trees
+    _cross(
+        steps,
+        coarse.links,
+        coarse.root_types,
+        coarse.dimension,
+        sides.ways[faces],
+        cells.levels,
+        work,
+        found.trees,
+        found.keys,
+        views,
+    )
+    return found, np.where(found.trees < 0, -1, sides.facing[faces, views])
+
+
+def children_at_faces(coarse: CoarseMesh, cells: Cells, faces: Ints) -> tuple[Ints, Cells, Ints]:
+    """The children that lie on a face of each cell: whose each is, itself, and its own number for that face."""
+    steps, sides = coarse.steps
+    which, children, own = np.nonzero(
+        steps.step_parent[:, :, sides.ways][types_at(coarse, cells)] == sides.ways[faces, None, None]
+    )
+    return which, cells.children(coarse.dimension)[(which << coarse.dimension) + children], own
+
+
+@kernel
+def _cross(
+    steps: Steps,
+    links: Links,
+    root_types: Bytes,
+    dimension: int,
+    ways: Ints,
+    levels: Levels,
+    work: Ints,
+    trees: Int32s,
+    keys: Keys,
+    views: Ints,
+) -> None:
+    """Go up until the way stays in a cell or leaves the tree, and come down on the other side."""
+    types, positions = work[0], work[1]
+    for cell in range(len(trees)):
+        way, top, types[0] = ways[cell], signed(levels[cell]), root_types[trees[cell]]
+        for level in range(1, top):
+            types[level] = steps.child_types[types[level - 1], digit_at(keys, cell, level, dimension)]
+        while top and way != steps.stay:
+            own = types[top - 1], digit_at(keys, cell, top, dimension), way
+            way, positions[top], top = steps.step_parent[own], steps.step_child[own], top - 1
+        view, side = steps.own_views[types[top]], trees[cell] * steps.behind.shape[1] + way
+        if way != steps.stay:
+            if links.offsets[side] == links.offsets[side + 1]:
+                trees[cell] = -1
+                continue
+            trees[cell], view = links.trees[links.offsets[side]], signed(links.symmetries[links.offsets[side]])
+        for level in range(top + 1, levels[cell] + 1):
+            change = digit_at(keys, cell, level, dimension) ^ steps.turned_child[view, positions[level]]
+            keys[cell, DIGIT_WORD[dimension, level]] ^= np.uint64(change << DIGIT_SHIFT[dimension, level])
+            view = steps.onward[view, positions[level]]
+        views[cell] = view

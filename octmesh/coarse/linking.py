@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from octmesh.base.arrays import Bools, Int32s, Ints, offsets_from_counts
-from octmesh.base.errors import OctmeshError
 from octmesh.base.jit import helper, kernel
+from octmesh.coarse.inspection import refuse
 from octmesh.coarse.mesh import Links
 from octmesh.graphs.pieces import Pieces
 from octmesh.keys import rows
@@ -35,10 +35,10 @@ def link_trees(tree_vertices: Ints, joins: Ints, names: Ints, dimension: int) ->
         if (numbers >= 0).any():
             ordered = np.sort(labels[:, numbers[numbers >= 0]], axis=1)
             kinds[:, direction] = ordered[:, 0]
-            _refuse((np.diff(ordered) == 0).any(axis=1), names, "has a face or edge that is joined to itself")
+            refuse((np.diff(ordered) == 0).any(axis=1), names, "has a face or edge that is joined to itself")
     sizes = np.bincount(kinds.ravel())
     crowded = (sizes[kinds[:, face_tables(dimension).directions]] > 2).any(axis=1)
-    _refuse(crowded, names, "has a face that more than two elements share")
+    refuse(crowded, names, "has a face that more than two elements share")
 
     members = rows.argsort(kinds.reshape(-1, 1))
     tables = (labels, in_space, kinds, members, offsets_from_counts(sizes), cube, flags)
@@ -46,11 +46,6 @@ def link_trees(tree_vertices: Ints, joins: Ints, names: Ints, dimension: int) ->
     _link(*tables, offsets, found)
     _link(*tables, offsets, found := np.empty((offsets[-1], 3), np.int64))
     return Links(offsets, found[:, 0].astype(np.int32), found[:, 1].astype(np.uint8), found[:, 2].astype(np.bool_))
-
-
-def _refuse(faulty: Bools, names: Ints, fault: str) -> None:
-    if faulty.any():
-        raise OctmeshError(f"element {names[faulty.argmax()]} {fault}; repair the coarse mesh")
 
 
 @functools.cache

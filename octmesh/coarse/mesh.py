@@ -7,13 +7,19 @@ Indices ascend in the forest's order, so sorting cells by (index, key) puts them
 import copy
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from octmesh.base.arrays import Bools, Bytes, Floats, Int32s, Ints
+from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints, Keys
+from octmesh.base.errors import UsageError
 from octmesh.keys.cells import Cells
 from octmesh.keys.curves import Curve, curve_named
+from octmesh.keys.geometry import encode
+from octmesh.shapes.reference import HEXAHEDRON, QUADRILATERAL, SHAPES
+from octmesh.shapes.steps import Sides, Steps, cube_steps
 
 
 class Trees(NamedTuple):
@@ -26,16 +32,16 @@ class Trees(NamedTuple):
 
 
 class Links(NamedTuple):
-    """The trees beyond each face, edge and corner: entries offsets[i] to offsets[i + 1] for
-    i = tree × 3^d + direction. There may be none, or many at an edge or corner.
+    """The trees that lie each way: entries offsets[i] to offsets[i + 1] for i = tree × ways + way. There may be none,
+    or many at an edge or corner. `symmetries` are the views of `shapes.steps`.
 
-    A cell that steps out of its tree wraps round, as if a copy of the tree lay there. The link's symmetry
+    A cube that steps out of its tree wraps round, as if a copy of the tree lay there. The link's symmetry
     turns that copy into the real neighbour. No link repeats a contact that a face or edge link implies.
     """
 
     offsets: Int32s
     trees: Int32s
-    symmetries: Bytes
+    symmetries: Array
     periodic: Bools  # The trees are joined, but lie apart in space.
 
 
@@ -45,15 +51,75 @@ class CoarseMesh(ABC):
     curve: Curve
     # The lowest corner of a box around the trees, then the highest.
     domain: tuple[float, ...]
+    # Whether it is all squares or cubes, on every rank, with links across edges and corners too.
+    has_corner_links = True
+    is_partitioned = False
+    boundary_names: tuple[str, ...]
+    tree_data: Mapping[str, Array] = MappingProxyType({})  # With a value or row for each tree that this rank knows.
 
     @property
     def tree_count(self) -> int:
         """How many trees this rank knows."""
         return len(self.trees.ids)
 
+    @property
+    def global_tree_count(self) -> int:
+        return self.tree_count
+
+    @property
+    def shapes(self) -> tuple[int, ...]:
+        """Those that occur on any rank."""
+        return (self.dimension,)
+
+    @property
+    def steps(self) -> tuple[Steps, Sides]:
+        return cube_steps(self.dimension)
+
+    @property
+    def root_types(self) -> Bytes:
+        return np.zeros(self.tree_count, np.uint8)
+
+    @property
+    @abstractmethod
+    def boundaries(self) -> Array:
+        """[tree, face]: an index into `boundary_names`, or −1."""
+
+    def require_corner_links(self, purpose: str) -> None:
+        if not self.has_corner_links:
+            lacks = [SHAPES[shape] for shape in self.shapes if shape not in (QUADRILATERAL, HEXAHEDRON)]
+            fault = f"has the shape {lacks[0]}" if lacks else "is linked by faces alone"
+            raise UsageError(
+                f"{purpose} needs a coarse mesh of quadrilaterals or hexahedra that is whole on every rank, but this "
+                f"one {fault}; keep to faces"
+            )
+
+    def require_whole(self, purpose: str) -> None:
+        if self.is_partitioned:
+            raise UsageError(f"{purpose} needs the whole coarse mesh on every rank; leave its trees unpartitioned")
+
+    def following(self, markers: Ints) -> Self:
+        """Collective. With the trees that ranks need for a forest whose markers have these places."""
+        return self
+
+    def indices_at(self, places: Array) -> Int32s:
+        """Of the trees at those places in the forest's order. For one that is not known, the next that is."""
+        return places.astype(np.int32, copy=False)
+
+    def indices_of(self, ids: Array) -> Int32s:
+        """For trees that are known."""
+        return self._by_id[ids]
+
     @functools.cached_property
-    def index_of_id(self) -> Int32s:
+    def _by_id(self) -> Int32s:
         return np.argsort(self.trees.ids).astype(np.int32)
+
+    def in_cubes(self, cells: Cells) -> tuple[Keys, Bytes]:
+        """The Morton keys of the cubes that the cells are or lie in, and their types."""
+        return self.in_morton(cells).keys, np.zeros(len(cells), np.uint8)
+
+    def encode(self, trees: Int32s, reference: Floats, level: int) -> Keys:
+        """The Morton keys of the cells that hold points which `locate` has found."""
+        return encode(reference, level)
 
     @property
     @abstractmethod
@@ -63,8 +129,9 @@ class CoarseMesh(ABC):
     def along(self, curve: Curve | str) -> Self:
         """The same trees, for a forest in the order of another curve."""
         curve = curve if isinstance(curve, Curve) else curve_named(curve, self.dimension)
-        if curve is self.curve:
+        if curve.name == self.curve.name:
             return self
+        self.require_corner_links(f"the {curve.name} curve")
         other = copy.copy(self)
         other._follow(curve)
         return other
@@ -91,7 +158,7 @@ class CoarseMesh(ABC):
         if other is self:
             return cells
         cells = self.in_morton(cells)
-        return other.along_curve(Cells(other.index_of_id[self.trees.ids[cells.trees]], cells.keys, cells.levels))
+        return other.along_curve(Cells(other.indices_of(self.trees.ids[cells.trees]), cells.keys, cells.levels))
 
     @property
     @abstractmethod

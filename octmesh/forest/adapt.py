@@ -25,7 +25,7 @@ from octmesh.parallel.threads import map_threads, spans
 
 def uniform(coarse: CoarseMesh, level: int, comm: Communicator) -> Forest:
     """Collective. Every tree refined to one level, in equal shares."""
-    dimension, count = coarse.dimension, coarse.tree_count << coarse.dimension * level
+    dimension, count = coarse.dimension, coarse.global_tree_count << coarse.dimension * level
     require_memory(count // comm.size * 10, f"a mesh of {count_text(count)} cells", "lower the level")
     first, stop = equal_offsets(count, comm.size)[comm.rank : comm.rank + 2].tolist()
     keys = np.empty((stop - first, 1), np.uint64)
@@ -34,8 +34,10 @@ def uniform(coarse: CoarseMesh, level: int, comm: Communicator) -> Forest:
         keys[span] = uniform_positions(np.arange(first + span.start, first + span.stop), level, dimension)[:, 1:]
 
     map_threads(fill, spans(len(keys)))
-    tree_offsets = np.clip(np.arange(coarse.tree_count + 1) << dimension * level, first, stop) - first
-    return Forest.from_leaves(coarse, Leaves(tree_offsets, keys, np.full(len(keys), level, np.int16)), comm=comm)
+    places = np.arange(first >> dimension * level, -(-stop >> dimension * level))
+    tree_offsets = np.clip(np.r_[places << dimension * level, stop], first, stop) - first
+    leaves = Leaves(tree_offsets, keys, np.full(len(keys), level, np.int16))
+    return Forest.from_leaves(coarse, leaves, comm=comm, places=(places, None))
 
 
 def refine(forest: Forest, decide: Callable[[Cells], Bools], recursive: bool, max_level: int = MAX_LEVEL) -> Forest:

@@ -3,6 +3,8 @@
 Holes count as the cells that they were: they make their neighbours split, and ripples pass through them.
 """
 
+import functools
+
 import numpy as np
 
 from octmesh.forest.forest import Forest
@@ -12,6 +14,7 @@ from octmesh.keys.family import last_digits
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.trees.linear import leaves_of, own_stretch
 from octmesh.trees.request import Request
+from octmesh.trees.sharing import with_owners
 from octmesh.trees.skeleton import Stretch
 from octmesh.trees.sweep import sweep
 
@@ -19,7 +22,7 @@ from octmesh.trees.sweep import sweep
 def balance(forest: Forest, adjacency: str) -> Forest:
     """Collective. The coarsest refinement of the forest that is balanced."""
     stretch = _balanced_stretch(forest, adjacency)
-    leaves = leaves_of(stretch, forest.comm, equal_shares=False)
+    leaves = leaves_of(stretch, forest.coarse, forest.comm, equal_shares=False)
     if len(forest.holes):
         outside_holes = holders(forest.holes, leaves, forest.dimension) < 0
         leaves = Leaves.from_sorted(leaves[outside_holes], forest.coarse.tree_count)
@@ -41,7 +44,11 @@ def balance_fault(forest: Forest, adjacency: str) -> str | None:
 
 
 def _balanced_stretch(forest: Forest, adjacency: str) -> Stretch:
-    levels = sweep(Request(forest.coarse, _split_parents(forest), 0, adjacency))
+    request, comm = Request(forest.coarse, _split_parents(forest), 0, adjacency), forest.comm
+    levels = sweep(request)
+    if forest.coarse.is_partitioned:
+        regroup = functools.partial(with_owners, coarse=forest.coarse, markers=forest.markers, comm=comm)
+        levels = sweep(request, max(comm.allgather(request.depth)), regroup)
     return own_stretch(levels, forest.coarse, 0, forest.markers, forest.comm)
 
 

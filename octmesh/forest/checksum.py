@@ -40,7 +40,9 @@ def terms_of(cells: Cells, coarse: CoarseMesh) -> Ints:
         )
     terms = np.empty((len(offsets) - 1, 3), np.int64)
     _sum_records(cells.keys, cells.levels, offsets, coarse.dimension, terms)
-    return np.column_stack([terms, cells[offsets[:-1]].to_rows()])
+    starts = cells[offsets[:-1]].to_rows()
+    starts[:, 0] = coarse.trees.ids[starts[:, 0]] if coarse.curve.name == "morton" else starts[:, 0]
+    return np.column_stack([terms, starts])
 
 
 def from_terms(terms: Ints, comm: Communicator) -> str:

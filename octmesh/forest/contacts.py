@@ -3,9 +3,7 @@
 Every cell on the way to a leaf has *contacts*: the target's nodes that lie next to it in each direction. A child's
 follow from its parent's by table, and an ancestor without any ends the search below it, so the cost follows the
 number of touching cells (Holke, Knapp and Burstedde, Algorithm 4.4). Leaves need no balance.
-
-Between trees this takes that paper's route one digit at a time. `step_child` says where a child lies on its parent's
-face, the link's symmetry transforms that, and the result is the neighbour's child behind the face.
+It knows no shape: the tables of `shapes.steps` say it all.
 """
 
 from typing import NamedTuple
@@ -19,7 +17,8 @@ from octmesh.forest.forest import Forest
 from octmesh.forest.hierarchy import GAP, OUTSIDE, Hierarchy, hierarchy_of, leaf_node
 from octmesh.keys.cells import Leaves
 from octmesh.keys.layout import LEVELS_PER_WORD, digit_at, shared_digits
-from octmesh.shapes.cube import CubeTables, cube_tables, directions, face_tables
+from octmesh.shapes.cube import directions
+from octmesh.shapes.steps import Steps
 
 # In place of a target's index.
 BOUNDARY, HOLE = -1, -2
@@ -30,8 +29,10 @@ class Contacts(NamedTuple):
 
     leaves: Int32s
     targets: Int32s
-    directions: Int32s
-    symmetries: Int32s
+    ways: Int32s
+    views: Int32s
+    # Of a finer target, its subface on its parent's face. Otherwise the leaf's position.
+    positions: Int32s
 
 
 class _Query(NamedTuple):
@@ -41,6 +42,8 @@ class _Query(NamedTuple):
     start_states: Bytes
     child: Bytes
     next_state: Bytes
+    root_types: Bytes
+    dimension: int
 
 
 def target_hierarchy(forest: Forest, targets: Leaves) -> Hierarchy:
@@ -57,42 +60,46 @@ def contacts_of(
     """
     leaves, coarse, span = forest.leaves, forest.coarse, span or slice(0, len(forest))
     curve = (coarse.trees.start_states, forest.coarse.curve.child, forest.coarse.curve.next_state)
-    query, cube = _Query(leaves.tree_offsets, leaves.keys, leaves.levels, *curve), cube_tables(forest.dimension)
-    ways = face_tables(cube.dimension).directions if adjacency == "face" else directions(adjacency, cube.dimension)
-    ways = np.r_[ways, len(cube.steps) // 2]
+    query, (steps, sides) = (
+        _Query(leaves.tree_offsets, leaves.keys, leaves.levels, *curve, coarse.root_types, coarse.dimension),
+        coarse.steps,
+    )
+    ways = np.r_[sides.ways if adjacency == "face" else directions(adjacency, coarse.dimension), steps.stay]
     depth = leaves.keys.shape[1] * int(LEVELS_PER_WORD[forest.dimension]) + targets.depth
     tree = int(np.searchsorted(leaves.tree_offsets, span.start, "right")) - 1
     # Only the rows that get written take up memory.
     count = 2 * len(ways) * min(span.stop - span.start, 2**18) + 64
     while True:
-        found = np.empty((count, 4), np.int32)
+        found = np.empty((count, 5), np.int32)
         near = np.empty((depth + 1, 1 + len(ways) * max(1, coarse.most_links)), np.int64)
         bounds = (tree, span.start, span.stop)
         count = _search(
-            query, *bounds, targets.roots, targets.children, cube, coarse.links, ways, complete, near, found
+            query, *bounds, targets.roots, targets.children, steps, coarse.links, ways, complete, near, found
         )
         if count <= len(found):
             return Contacts(*found[:count].T)
 
 
 @helper
-def _contact(node: int, symmetry: int) -> int:
-    return node << 8 | symmetry
+def _contact(node: int, view: int) -> int:
+    return node << 16 | view
 
 
 @helper
-def _root_contacts(roots: Int32s, links: Links, ways: Ints, tree: int, least: int, near: Ints, ends: Ints) -> int:
-    """near[level] lists a cell's contacts, and ends[level, direction] has where each direction's start and stop.
+def _root_contacts(
+    roots: Int32s, links: Links, ways: Ints, tree: int, own_view: int, least: int, near: Ints, ends: Ints
+) -> int:
+    """near[level] lists a cell's contacts, and ends[level, way] has where each way's start and stop.
 
     Says how many there are. Gaps are left out unless `least` is 0.
     """
     count = 0
     for way in ways:
         ends[0, way, 0] = count
-        side, is_stay = tree * ends.shape[1] + way, way == ends.shape[1] // 2
+        side, is_stay = tree * ends.shape[1] + way, way == ways[-1]
         for link in range(links.offsets[side], links.offsets[side + 1] + is_stay):
             node = roots[tree if is_stay else links.trees[link]]
-            near[0, count] = _contact(node, 0 if is_stay else links.symmetries[link])
+            near[0, count] = _contact(node, own_view if is_stay else links.symmetries[link])
             count += abs(node - GAP) >= least
         ends[0, way, 1] = count
     return count
@@ -100,28 +107,33 @@ def _root_contacts(roots: Int32s, links: Links, ways: Ints, tree: int, least: in
 
 @helper
 def _child_contacts(
-    children: Int32s, cube: CubeTables, ways: Ints, level: int, child: int, least: int, near: Ints, ends: Ints
+    children: Int32s, steps: Steps, ways: Ints, level: int, kind: int, child: int, least: int, near: Ints, ends: Ints
 ) -> int:
-    count, here, above, child = 0, unsigned(level), unsigned(level - 1), unsigned(child)
+    count, here, above = 0, unsigned(level), unsigned(level - 1)
+    parent_ways, positions = (
+        steps.step_parent[unsigned(kind), unsigned(child)],
+        steps.step_child[unsigned(kind), unsigned(child)],
+    )
     for index in range(len(ways)):
         way = unsigned(ways[index])
         ends[here, way, 0] = count
-        parent_way, beyond = unsigned(cube.step_parent[child, way]), unsigned(cube.step_child[child, way])
+        parent_way, position = unsigned(parent_ways[way]), unsigned(positions[way])
         for entry in range(ends[above, parent_way, 0], ends[above, parent_way, 1]):
-            node, symmetry = near[above, unsigned(entry)] >> 8, near[above, unsigned(entry)] & 255
+            node, view = near[above, unsigned(entry)] >> 16, near[above, unsigned(entry)] & 65535
             if node >= 0:
-                node = signed(children[unsigned(node), unsigned(cube.turned_child[unsigned(symmetry), beyond])])
-            near[here, unsigned(count)] = _contact(node, symmetry)
+                node = signed(children[unsigned(node), unsigned(steps.turned_child[unsigned(view), position])])
+                view = steps.onward[unsigned(view), position]
+            near[here, unsigned(count)] = _contact(node, view)
             count += abs(node - GAP) >= least
         ends[here, way, 1] = count
     return count
 
 
 @helper
-def _write(found: Int32s, count: int, leaf: int, node: int, way: int, symmetry: int) -> int:
+def _write(found: Int32s, count: int, leaf: int, node: int, way: int, view: int, position: int) -> int:
     if count < len(found):
-        row = unsigned(count)
-        found[row, 0], found[row, 1], found[row, 2], found[row, 3] = leaf, leaf_node(node), way, symmetry
+        row = found[unsigned(count)]
+        row[0], row[1], row[2], row[3], row[4] = leaf, leaf_node(node), way, view, position
     return count + 1
 
 
@@ -147,7 +159,7 @@ def _search(
     stop: int,
     roots: Int32s,
     children: Int32s,
-    cube: CubeTables,
+    steps: Steps,
     links: Links,
     ways: Ints,
     complete: bool,
@@ -155,46 +167,55 @@ def _search(
     found: Int32s,
 ) -> int:
     """Write the contacts for which there is room, and say how many there are in all."""
-    dimension, least, count, previous = cube.dimension, 1 - int(complete), 0, -1
-    ends = np.empty((len(near), len(cube.steps), 2), np.int64)
-    states, stack = np.empty(len(near), np.int64), np.empty(8 * len(near), np.int64)
+    dimension, least, count, previous, child = query.dimension, 1 - int(complete), 0, -1, 0
+    ends = np.empty((len(near), steps.behind.shape[1], 2), np.int64)
+    states, types, stack = (
+        np.empty(len(near), np.int64),
+        np.empty(len(near), np.int64),
+        np.empty(4 * len(near), np.int64),
+    )
     while leaf < stop:
         while query.tree_offsets[tree + 1] <= leaf:
             tree, previous = tree + 1, -1
         # The ancestors shared with the leaf before have their contacts already.
         if previous < 0:
-            level, states[0] = 0, query.start_states[tree]
-            is_touched = _root_contacts(roots, links, ways, tree, least, near, ends) > 0
+            level, states[0], types[0] = 0, query.start_states[tree], query.root_types[tree]
+            is_touched = _root_contacts(roots, links, ways, tree, steps.own_views[types[0]], least, near, ends) > 0
         else:
             level, is_touched = shared_digits(query.keys, previous, query.keys, leaf, dimension), True
         while is_touched and level < query.levels[leaf]:
+            state, kind = unsigned(states[unsigned(level)]), types[unsigned(level)]
             level += 1
-            state, digit = unsigned(states[level - 1]), unsigned(digit_at(query.keys, leaf, level, dimension))
-            states[level] = query.next_state[state, digit]
-            is_touched = _child_contacts(children, cube, ways, level, query.child[state, digit], least, near, ends) > 0
+            digit = unsigned(digit_at(query.keys, leaf, level, dimension))
+            child, states[unsigned(level)] = signed(query.child[state, digit]), query.next_state[state, digit]
+            types[unsigned(level)] = steps.child_types[unsigned(kind), unsigned(child)]
+            is_touched = _child_contacts(children, steps, ways, level, kind, child, least, near, ends) > 0
         previous = leaf
         if not is_touched:
             leaf = _after_ancestor(query, leaf, min(stop, query.tree_offsets[tree + 1]), level, dimension)
             continue
 
+        positions = steps.step_child[unsigned(types[unsigned(max(level - 1, 0))]), unsigned(child)]
         for index in range(len(ways) - 1):
-            way, back = ways[index], len(cube.steps) - 1 - ways[index]
+            way, has_gap = ways[index], False
             first, last = ends[unsigned(level), unsigned(way), 0], ends[unsigned(level), unsigned(way), 1]
-            has_gap = False
+            behind = steps.behind[unsigned(types[unsigned(level)]), unsigned(way)]
             for entry in range(first, last):
                 # Of a finer target, the cells on the side that faces the leaf (their Algorithm 3.1).
-                contact = near[unsigned(level), unsigned(entry)]
-                stack[0], height, symmetry = contact >> 8, 1, contact & 255
+                stack[0], height = near[unsigned(level), unsigned(entry)] << 8 | positions[unsigned(way)], 1
                 while height:
                     height -= 1
-                    node = stack[unsigned(height)]
+                    top = stack[unsigned(height)]
+                    node, view = top >> 24, top >> 8 & 65535
                     has_gap |= node == GAP
                     if node < OUTSIDE:
-                        count = _write(found, count, leaf, node, way, symmetry)
-                    for child in range(children.shape[1] - 1 if node >= 0 else -1, -1, -1):
-                        stack[unsigned(height)] = children[node, cube.turned_child[symmetry, child]]
-                        height += cube.step_parent[child, back] == back
-            if complete and (has_gap or first == last):
-                count = _write(found, count, leaf, GAP if has_gap else OUTSIDE, way, 0)
+                        count = _write(found, count, leaf, node, way, view, top & 255)
+                    for subface in range(3 if node >= 0 else -1, -1, -1):
+                        there = unsigned(view), unsigned(max(behind[subface], 0))
+                        finer = children[unsigned(node), unsigned(steps.turned_child[there])]
+                        stack[unsigned(height)] = _contact(finer, steps.onward[there]) << 8 | subface
+                        height += behind[subface] >= 0
+            if complete and (has_gap or first == last) and behind[0] >= 0:
+                count = _write(found, count, leaf, GAP if has_gap else OUTSIDE, way, 0, 0)
         leaf += 1
     return count

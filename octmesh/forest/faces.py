@@ -8,11 +8,12 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Int32s, Ints, offsets_from_counts
 from octmesh.base.memory import require_memory
+from octmesh.coarse.crossing import types_at
 from octmesh.forest.contacts import BOUNDARY, HOLE, Contacts, contacts_of, target_hierarchy
+from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import Ghosts, with_ghosts
-from octmesh.forest.view import CellView
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.shapes.cube import cube_tables, face_tables
+from octmesh.shapes.reference import types_of
 
 Result = TypeVar("Result")
 _BYTES_PER_FACE = 50
@@ -20,9 +21,9 @@ _BYTES_PER_FACE = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Faces:
-    """Face f of cell c has the entries from offsets[c × 2d + f] up to the next offset, at least one.
+    """Face f of cell c has entries from offsets[c × 2d + f] up to the next offset, at least one if it exists.
 
-    Faces are −x, +x, −y, +y, −z, +z in the cell's tree. All arrays but `offsets` have a value for each entry.
+    A cube's faces are −x, +x, −y, +y, −z, +z in its tree. All arrays but `offsets` have a value for each entry.
     """
 
     BOUNDARY = BOUNDARY
@@ -38,8 +39,10 @@ class Faces:
     neighbour_faces: Array
     orientations: Array
     level_steps: Array  # The neighbour's level less the cell's: a face hangs where this is not 0.
-    # Where levels differ by one: the face corner of the coarser cell at which the finer lies. Otherwise −1.
+    # Where levels differ by one: the face corner of the coarser cell at which the finer lies, or 3 for the
+    # middle of a triangle. Otherwise −1.
     subfaces: Array
+    boundaries: Int32s  # At the BOUNDARY, an index into the coarse mesh's `boundary_names`. Otherwise −1.
 
 
 def map_face_contacts(ghosts: Ghosts, work: Callable[[slice, Contacts], Result]) -> list[Result]:
@@ -60,26 +63,33 @@ def map_face_contacts(ghosts: Ghosts, work: Callable[[slice, Contacts], Result])
 
 def faces_of(ghosts: Ghosts) -> Faces:
     forest = ghosts.forest
-    cube, tables, count = cube_tables(forest.dimension), face_tables(forest.dimension), 2 * forest.dimension
+    (_, sides), count = forest.coarse.steps, 2 * forest.dimension
     require_memory(len(forest) * count * _BYTES_PER_FACE, "listing face neighbours", "use more nodes")
-    levels = np.concatenate([forest.leaves.levels, ghosts.levels])
-    ranks = np.concatenate([CellView(forest, forest.leaves).child_ranks, ghosts.child_ranks]).astype(np.uint8)
-    turned_back = np.argsort(cube.turned_child, axis=1)
+    levels, boundaries = np.concatenate([forest.leaves.levels, ghosts.levels]), forest.coarse.boundaries
 
     def describe(span: slice, contacts: Contacts) -> tuple[Array, ...]:
-        cells, others, ways, symmetries = contacts
-        faces, exists = tables.face_of_direction[ways], others >= 0
-        present = np.where(exists, others, cells)
-        steps, facing = levels[present] - levels[cells], tables.facing[faces, symmetries]
-        on_theirs = tables.face_corner[facing, cube.turned_child[symmetries, cube.step_child[ranks[cells], ways]]]
-        on_ours = tables.face_corner[faces ^ 1, turned_back[symmetries, ranks[present]]]
-        subfaces = np.select([steps == -1, steps == 1], [on_theirs, on_ours], -1)
-        small = (faces, facing * exists, tables.orientation[faces, symmetries] * exists, subfaces)
+        cells, others, ways, views, positions = contacts
+        faces, exists = sides.face_of_way[ways], others >= 0
+        steps = levels[np.where(exists, others, cells)] - levels[cells]
+        subfaces = np.select([steps == -1, steps == 1], [sides.subface[faces, views, positions], positions], -1)
+        small = (faces, sides.facing[faces, views] * exists, sides.orientation[faces, views] * exists, subfaces)
         own, theirs, orientations, corners = (values.astype(np.int8) for values in small)
-        sizes = np.bincount((cells - span.start) * count + faces)
-        return sizes, cells.copy(), own, others.copy(), theirs, orientations, steps, corners
+        sizes = np.bincount((cells - span.start) * count + faces, minlength=(span.stop - span.start) * count)
+        named, outer = np.full(len(cells), -1, np.int32), others == BOUNDARY
+        named[outer] = boundaries[_tree_faces(forest, cells[outer], faces[outer])]
+        return sizes, cells.copy(), own, others.copy(), theirs, orientations, steps, corners, named
 
-    none = Contacts(*np.empty((4, 0), np.int32))
+    none = Contacts(*np.empty((5, 0), np.int32))
     pieces = map_face_contacts(ghosts, describe) or [describe(slice(0, 0), none)]
     sizes, *columns = map(np.concatenate, zip(*pieces, strict=True))
     return Faces(ghosts, offsets_from_counts(sizes), *columns)
+
+
+def _tree_faces(forest: Forest, leaves: Int32s, faces: Ints) -> tuple[Int32s, Ints]:
+    """For faces that lie on their tree's: the tree, and its face. It depends only on the cell's type."""
+    cells, (steps, sides) = forest.leaves[leaves], forest.coarse.steps
+    on_root = np.tile(np.arange(len(sides.ways)), (len(steps.child_types), 1))
+    for root in np.unique(types_of(forest.dimension).roots) if len(on_root) > 1 else ():
+        children, own = np.nonzero(steps.step_parent[root] != steps.stay)
+        on_root[steps.child_types[root, children], own] = steps.step_parent[root, children, own]
+    return cells.trees, on_root[types_at(forest.coarse, cells), faces]

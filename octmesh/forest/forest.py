@@ -3,6 +3,7 @@
 - `leaves` are this rank's cells, in curve order. Ranks own consecutive ranges of the curve.
 - `holes` are the cells that were dropped from that range. Leaves and holes together tile it.
 - Keys are along the coarse mesh's curve, and leaves and holes have the same number of words on every rank.
+- Cells and markers name trees by this rank's indices. Between ranks, trees go by their places.
 - A forest never changes: algorithms return a new one.
 """
 
@@ -11,14 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from octmesh.base.arrays import Floats, Ints, Keys, offsets_from_counts
+from octmesh.base.arrays import Array, Floats, Ints, Keys, offsets_from_counts
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells, Leaves
-from octmesh.keys.geometry import points_in_cells
+from octmesh.keys.geometry import EDGE_LENGTHS, points_in_cells
 from octmesh.keys.layout import resize, word_count
 from octmesh.parallel.communicator import SERIAL, Communicator
 from octmesh.parallel.markers import markers_from_firsts, owners_of, widened
 from octmesh.parallel.threads import map_threads, spans
+from octmesh.shapes.reference import CORNER_COUNTS, types_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +39,42 @@ class Forest:
         leaves: Leaves,
         holes: Leaves | None = None,
         comm: Communicator = SERIAL,
+        places: tuple[Ints | None, Ints | None] = (None, None),
     ) -> "Forest":
-        """Collective. Each rank but the first with leaves starts at its first leaf, and holes move to suit."""
+        """Collective. Each rank but the first with leaves starts at its first leaf, and holes and trees move to suit.
+
+        `places` are those of the leaves' trees and of the holes', where they are not the trees of `coarse`.
+        """
         holes = Leaves.empty(coarse.tree_count) if holes is None else holes
-        hole_words = word_count(int(holes.levels.max(initial=0)), coarse.dimension)
-        own = (len(leaves), len(holes), max(leaves.keys.shape[1], hole_words), leaves[:1].to_rows())
+        leaf_places, hole_places = (coarse.trees.places if own is None else own for own in places)
+        first, hole_words = leaves[:1].to_rows(), word_count(int(holes.levels.max(initial=0)), coarse.dimension)
+        first[:, 0] = leaf_places[first[:, 0]]
+        own = (len(leaves), len(holes), max(leaves.keys.shape[1], hole_words), first)
         counts, hole_counts, widths, firsts = zip(*comm.allgather(own), strict=True)
         leaves, holes = (Leaves(c.tree_offsets, resize(c.keys, max(widths)), c.levels) for c in (leaves, holes))
-        markers = widened(markers_from_firsts(list(firsts), coarse.tree_count), 1 + max(widths))
+        markers = widened(markers_from_firsts(list(firsts), coarse.global_tree_count), 1 + max(widths))
+        cells, coarse = holes[:], coarse.following(markers)
+        dropped: tuple[Array, ...] = (hole_places[cells.trees], cells.keys, cells.levels)
         if comm.size > 1 and any(hole_counts):
-            cells = holes[:]
-            _, arrived = comm.route(owners_of(markers, cells.to_rows()), cells.trees, cells.keys, cells.levels)
-            holes = Leaves.from_sorted(Cells(*arrived), coarse.tree_count)
+            _, dropped = comm.route(
+                owners_of(markers, np.column_stack([dropped[0], cells.keys.view(np.int64)])), *dropped
+            )
+        holes = Leaves.from_sorted(Cells(coarse.indices_at(dropped[0]), *dropped[1:]), coarse.tree_count)
+        if leaf_places is not coarse.trees.places:
+            leaves = leaves.in_trees(coarse.indices_at(leaf_places), coarse.tree_count)
+        # A marker in a tree that is not known here counts as the start of the next that is.
+        indices = coarse.indices_at(markers[:, 0])
+        markers[:, 1:] *= (
+            (coarse.trees.places.take(indices, mode="clip") == markers[:, 0])[:, None] if coarse.tree_count else 0
+        )
+        markers[:, 0] = indices
         return Forest(coarse, leaves, holes, comm, offsets_from_counts(counts), markers)
 
-    def with_leaves(self, leaves: Leaves, holes: Leaves | None = None) -> "Forest":
+    def with_leaves(self, leaves: Leaves, holes: Leaves | None = None, places: Ints | None = None) -> "Forest":
         """Collective."""
-        return Forest.from_leaves(self.coarse, leaves, self.holes if holes is None else holes, self.comm)
+        return Forest.from_leaves(
+            self.coarse, leaves, self.holes if holes is None else holes, self.comm, (places, None)
+        )
 
     def __len__(self) -> int:
         """The number of leaves on this rank."""
@@ -88,8 +109,24 @@ class Forest:
         return keys
 
     def points(self, cells: Cells, local: Floats) -> Floats:
-        """Points given in the unit cubes of some cells, placed in space: shape (cells, points, 3)."""
-        cells = self.coarse.in_morton(cells)
-        reference = points_in_cells(cells.keys, cells.levels, local).reshape(-1, self.dimension)
-        placed = self.coarse.place(np.repeat(cells.trees, len(local)), reference)
-        return placed.reshape(len(cells), len(local), 3)
+        """Points given in the cells' unit cubes, for all or as [type, point, axis]: shape (cells, points, 3)."""
+        keys, types = self.coarse.in_cubes(cells)
+        if local.ndim == 2 or self.coarse.has_corner_links:
+            reference = points_in_cells(keys, cells.levels, local.reshape(-1, *local.shape[-2:])[0])
+        else:
+            lows = points_in_cells(keys, cells.levels, np.zeros((1, self.dimension)))
+            reference = lows + EDGE_LENGTHS[cells.levels, None, None] * local[types]
+        placed = self.coarse.place(np.repeat(cells.trees, local.shape[-2]), reference.reshape(-1, self.dimension))
+        return placed.reshape(len(cells), local.shape[-2], 3)
+
+    def corners(self, cells: Cells) -> Floats:
+        """As many for each as the shape with most has. Others repeat their last."""
+        return self.points(cells, types_of(self.dimension).corners[:, : CORNER_COUNTS[list(self.coarse.shapes)].max()])
+
+    def centres(self, cells: Cells) -> Floats:
+        types = types_of(self.dimension)
+        means = [
+            own[:count].mean(axis=0, keepdims=True)
+            for own, count in zip(types.corners, CORNER_COUNTS[types.shapes], strict=True)
+        ]
+        return self.points(cells, np.array(means))[:, 0]

@@ -30,10 +30,10 @@ class Ghosts(CellView):
         ranks, starts = np.unique(shared[:, 0], return_index=True)
         self.mirrors: dict[int, Ints] = dict(zip(ranks.tolist(), np.split(shared[:, 1], starts[1:]), strict=False))
         cells = forest.leaves[shared[:, 1]]
-        parts = (forest.first_index + shared[:, 1], cells.trees, cells.keys, cells.levels)
-        self.owners, (self.global_indices, *arrived) = forest.comm.route(shared[:, 0], *parts)
+        parts = (forest.first_index + shared[:, 1], forest.coarse.trees.places[cells.trees], cells.keys, cells.levels)
+        self.owners, (self.global_indices, places, *arrived) = forest.comm.route(shared[:, 0], *parts)
         self._senders = np.unique(self.owners).tolist()
-        super().__init__(forest, Cells(*arrived))
+        super().__init__(forest, Cells(forest.coarse.indices_at(places), *arrived))
 
     def __repr__(self) -> str:
         return f"<{len(self):,} ghosts from {len(self._senders)} ranks>"
@@ -50,6 +50,10 @@ class Ghosts(CellView):
 
 def ghost_layer(forest: Forest, adjacency: str, width: int = 1) -> Ghosts:
     """Collective. The leaves of other ranks within `width` steps, each across a face, edge or corner."""
+    if adjacency != "face":
+        forest.coarse.require_corner_links(f"a layer of {adjacency} ghosts")
+    if width > 1:
+        forest.coarse.require_whole("a ghost layer wider than one cell")
     if forest.comm.size == 1:
         return Ghosts(forest, np.empty((0, 2), np.int64))
     shared = _touching(forest, *_foreign_ranges(forest), adjacency)
@@ -79,7 +83,7 @@ def with_ghosts(ghosts: Ghosts) -> tuple[Leaves, int]:
 
 def _foreign_ranges(forest: Forest) -> tuple[Cells, Ints]:
     """The largest cells that lie within one other rank's range, in order, and those ranks."""
-    cells, found, ranks = Cells.roots(forest.coarse.tree_count), [], []
+    cells, found, ranks = Cells.roots(forest.coarse.tree_count), [Cells.empty()], [np.empty(0, np.int64)]
     while len(cells):
         first, last = owner_ranges(forest.markers, cells, forest.dimension)
         is_foreign, divided = (first == last) & (first != forest.comm.rank), cells[first != last]

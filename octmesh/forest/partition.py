@@ -28,7 +28,7 @@ def offsets_keeping_families(forest: Forest, offsets: Ints) -> Ints:
     around_start = np.clip(held[:, :1] + (1 - family, family - 1), 0, forest.global_count)
     for first, leaves in (
         (forest.first_index, forest.leaves),
-        (around_start[comm.rank, 0], _fetch(forest, around_start)),
+        (around_start[comm.rank, 0], _fetch(forest, around_start)[0]),
     ):
         starts = np.r_[-family, first + family_starts(leaves, forest.dimension)]
         within = offsets - starts[np.searchsorted(starts, offsets, "right") - 1]
@@ -55,7 +55,8 @@ def repartition(forest: Forest, offsets: Ints, arrays: Sequence[Array] = ()) -> 
     require_memory(size, f"taking over {count:,} cells", "use more nodes")
     moved = [np.empty((count, *array.shape[1:]), array.dtype) for array in arrays]
     comm.redistribute(forest.rank_offsets, wanted, functools.partial(_copy, arrays), moved)
-    return forest.with_leaves(_fetch(forest, wanted)), moved
+    leaves, places = _fetch(forest, wanted)
+    return forest.with_leaves(leaves, places=places), moved
 
 
 def part_labels(forest: Forest, offsets: Ints) -> Array:
@@ -67,10 +68,18 @@ def part_labels(forest: Forest, offsets: Ints) -> Array:
     return np.repeat(parts, counts)
 
 
-def _fetch(forest: Forest, wanted: Ints) -> Leaves:
+def _fetch(forest: Forest, wanted: Ints) -> tuple[Leaves, Ints]:
     leaves = forest.leaves
     fill = functools.partial(_copy, (leaves.keys, leaves.levels))
-    return moved_leaves(leaves.tree_offsets, leaves.keys.shape[1], fill, forest.rank_offsets, wanted, forest.comm)
+    return moved_leaves(
+        leaves.tree_offsets,
+        forest.coarse.trees.places,
+        leaves.keys.shape[1],
+        fill,
+        forest.rank_offsets,
+        wanted,
+        forest.comm,
+    )
 
 
 def _copy(arrays: Sequence[Array], span: slice, outs: Sequence[Array]) -> None:

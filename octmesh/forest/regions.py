@@ -16,7 +16,6 @@ from octmesh.graphs.quality import PartQuality, measured
 from octmesh.graphs.repair import connected_parts, warn_of_islands
 from octmesh.keys import rows
 from octmesh.parallel.communicator import joined
-from octmesh.shapes.cube import face_tables
 
 _REGION_BYTES, _GRAPH_BYTES = 40, 130
 
@@ -61,7 +60,7 @@ def cut_faces(ghosts: Ghosts, labels: Array) -> Table:
 
     def of_span(span: slice, contacts: Contacts) -> Ints:
         is_cut = (contacts.targets >= 0) & (everywhere[np.maximum(contacts.targets, 0)] != labels[contacts.leaves])
-        faces = face_tables(forest.dimension).face_of_direction[contacts.directions[is_cut]]
+        faces = forest.coarse.steps[1].face_of_way[contacts.ways[is_cut]]
         return np.stack([contacts.leaves[is_cut], faces, contacts.targets[is_cut]])
 
     cells, faces, others = np.concatenate([np.empty((3, 0), np.int64), *map_face_contacts(ghosts, of_span)], axis=1)

@@ -53,6 +53,7 @@ def sums_before(starts: Ints, sizes: Ints, comm: Communicator) -> Ints:
 def reordered(forest: Forest, coarse: CoarseMesh, arrays: Sequence[Array]) -> tuple[Forest, list[Array], Ints]:
     """Collective. The forest in equal shares on the same trees along another curve, arrays that have a row for each
     leaf moved along, and the new global index of each leaf that was here."""
+    coarse.require_whole("changing the curve")
     size = len(forest) * _BYTES_PER_CELL + 3 * sum(array.nbytes for array in arrays)
     require_memory(size, "changing the curve", "use more nodes")
     leaves, moved, places = _moved(forest, forest.leaves, coarse, arrays)

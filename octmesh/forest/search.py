@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from octmesh.base.arrays import Floats, Int32s, Ints, Levels, unrolled
 from octmesh.base.jit import kernel
 from octmesh.base.limits import MAX_LEVEL
-from octmesh.coarse.crossing import neighbours_across_trees
+from octmesh.coarse.crossing import children_at_faces, neighbours_across_trees
 from octmesh.forest.forest import Forest
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells, Leaves
-from octmesh.keys.geometry import encode
 from octmesh.keys.layout import LEVELS_PER_WORD, resize, shared_digits
 from octmesh.parallel.markers import owner_ranges, owners_of
 from octmesh.parallel.threads import map_threads, spans
@@ -58,11 +57,25 @@ def find_owners(forest: Forest, cells: Cells, step: ArrayLike | None) -> tuple[I
     return found[:, 0], found[:, 1]
 
 
+def owners_at_faces(forest: Forest, cells: Cells, faces: Ints) -> tuple[Ints, Ints]:
+    """Ascending pairs (cell, rank that has a part of it on that face): Algorithm 3.1 of Holke, Knapp and Burstedde."""
+    coarse, which, found = forest.coarse, np.arange(len(cells)), [np.empty((0, 2), np.int64)]
+    while len(cells):
+        first, last = owner_ranges(forest.markers, cells, forest.dimension)
+        found.append(np.stack([which, first], axis=1)[first == last])
+        parents, children, faces = children_at_faces(
+            coarse, coarse.in_morton(cells[first != last]), faces[first != last]
+        )
+        cells, which = coarse.along_curve(children), which[first != last][parents]
+    pairs = rows.unique(np.concatenate(found))
+    return pairs[:, 0], pairs[:, 1]
+
+
 def locate(forest: Forest, points: Floats) -> Located:
     """Collective. Each rank asks about points of its own, which go to the ranks that have them."""
     inside, trees, reference = forest.coarse.locate(points)
     level = min(forest.leaves.keys.shape[1] * int(LEVELS_PER_WORD[forest.dimension]), MAX_LEVEL)
-    keys = resize(encode(reference, level), forest.leaves.keys.shape[1])
+    keys = resize(forest.coarse.encode(trees, reference, level), forest.leaves.keys.shape[1])
     cells = forest.coarse.along_curve(Cells(trees, keys, np.full(len(trees), level, np.int16)))
     owners = owners_of(forest.markers, cells.to_rows())
     askers, (questions, *asked) = forest.comm.route(

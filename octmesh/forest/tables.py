@@ -15,7 +15,6 @@ from octmesh.forest.ghost import ghost_layer
 from octmesh.forest.search import owners_of_indices
 
 Table: TypeAlias = dict[str, Array]
-SIDE_NAMES = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
 
 
 def checked_table(name: str, given: Table, count: int) -> Table:
@@ -55,4 +54,5 @@ def face_table(forest: Forest) -> Table:
         "orientation": faces.orientations,
         "level_step": faces.level_steps,
         "subface": faces.subfaces,
+        "boundary": faces.boundaries,
     }

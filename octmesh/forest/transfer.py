@@ -25,6 +25,8 @@ _REDUCTIONS = {"mean": np.add, "sum": np.add, "min": np.minimum, "max": np.maxim
 def transferred(source: Forest, fields: Fields, rules: Mapping[str, str], target: Forest) -> tuple[Fields, int, int]:
     """Collective. The fields on the target, with 0 where the source has holes; how many of the target's cells are not
     wholly covered; and how many of the source's are not."""
+    for forest in (source, target):
+        forest.coarse.require_whole("a transfer between meshes")
     size = _BYTES_PER_PAIR * (len(source) + len(target)) + 4 * sum(values.nbytes for values in fields.values())
     require_memory(size, "transferring the fields", "go part by part, or use more nodes")
     comm, dimension, cells = source.comm, source.dimension, target.coarse.renamed(target.leaves[:], source.coarse)

@@ -14,7 +14,8 @@ from octmesh.forest.forest import Forest
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.family import last_digits
 from octmesh.keys.geometry import edge_length
-from octmesh.shapes.cube import corner_offsets, multilinear_volumes
+from octmesh.shapes.cube import multilinear_volumes
+from octmesh.shapes.reference import AS_CUBE
 
 Selection: TypeAlias = slice | ArrayLike | None
 
@@ -47,17 +48,28 @@ class CellView:
         return self.forest.coarse.trees.ids[self.listed[:].trees]
 
     @property
+    def shapes(self) -> Array:
+        """Each cell's, as an index into `octmesh.coarse.SHAPES`."""
+        return self.forest.coarse.trees.shapes[self.listed[:].trees]
+
+    @property
+    def tree_data(self) -> dict[str, Array]:
+        """The coarse mesh's, with a row for each cell."""
+        trees = self.listed[:].trees
+        return {name: values[trees] for name, values in self.forest.coarse.tree_data.items()}
+
+    @property
     def child_ranks(self) -> Ints:
-        """Each cell's place in its parent, in Z-order, and 0 for a root."""
+        """Each cell's place in its parent, in Morton order, and 0 for a root."""
         return last_digits(self.forest.morton_keys(self.listed), self.listed.levels, self.dimension)
 
     def centroids(self, cells: Selection = None) -> Floats:
         """Shape (cells, 3)."""
-        return self._points(cells, np.full((1, self.dimension), 0.5))[:, 0]
+        return self.forest.centres(self.listed[self._selected(cells)])
 
     def vertices(self, cells: Selection = None) -> Floats:
-        """Shape (cells, 2^dimension, 3), with the corners in Z-order."""
-        return self._points(cells, corner_offsets(self.dimension).astype(float))
+        """Shape (cells, corners, 3). A cube's are in Z-order. A cell with fewer than others repeats its last."""
+        return self.forest.corners(self.listed[self._selected(cells)])
 
     def edge_lengths(self, cells: Selection = None) -> Floats:
         """Shape (cells, dimension): the distance between opposite faces' centres, along each of the tree's axes."""
@@ -70,7 +82,8 @@ class CellView:
         """In 2D, areas. They are those between the corners, so in a curved tree they are near, not exact."""
         if isinstance(self.forest.coarse, Brick):
             return self.edge_lengths(cells).prod(axis=1)
-        return multilinear_volumes(self.vertices(cells))
+        order = AS_CUBE[self.shapes[self._selected(cells)], : 2**self.dimension, None]
+        return multilinear_volumes(np.take_along_axis(self.vertices(cells), order, 1))
 
     def _points(self, cells: Selection, local: Floats) -> Floats:
         return self.forest.points(self.listed[self._selected(cells)], local)

@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from octmesh.base.arrays import Floats
+from octmesh.base.arrays import Floats, Ints
 from octmesh.formats import elements
 from octmesh.formats.elements import Block, Elements, FormatError
 from octmesh.formats.streams import decoded
 
 _KEYWORD = re.compile(r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]))*.*)\n?", re.MULTILINE)
+_NAME = re.compile(r",\s*(?:elset|name)\s*=([^,]*)", re.IGNORECASE)
 _COMMENT = re.compile(r"^[ \t]*\*\*.*", re.MULTILINE)
 # A type's name has its family and then its number of nodes, between letters for the physics.
 _SOLID = re.compile(r"(?:[A-Z]*3D|SC)(\d+)")
@@ -17,6 +18,14 @@ _LINE = re.compile(r"(?:T[23]D|R2D|RB[23]D|DC1D|CONN[23]D)([23])|(?:B|PIPE)[23](
 _SHEET = re.compile(r"(?:CPEG|CPE|CPS|[A-Z]*AX|[A-Z]*2D|M3D|R3D|SFM3D|STRI|D?S)(\d)")
 _SOLIDS = {4: elements.TETRAHEDRON, 10: elements.TETRAHEDRON, 5: elements.PYRAMID, 6: elements.PRISM}
 _SOLIDS |= {15: elements.PRISM, 8: elements.HEXAHEDRON, 20: elements.HEXAHEDRON, 27: elements.HEXAHEDRON}
+# The corners of sides S1, S2 and so on.
+SIDES = {
+    elements.TRIANGLE: ([0, 1], [1, 2], [2, 0]),
+    elements.QUADRILATERAL: ([0, 1], [1, 2], [2, 3], [3, 0]),
+    elements.TETRAHEDRON: ([0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]),
+    elements.PRISM: ([0, 1, 2], [3, 5, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]),
+    elements.HEXAHEDRON: ([0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]),
+}
 
 
 def is_abaqus(data: bytes) -> bool:
@@ -29,7 +38,8 @@ def parse(data: bytes) -> Elements:
     for keyword, stop in zip(keywords, [*(later.start() for later in keywords[1:]), len(text)], strict=True):
         name, *settings = "".join(keyword[1].upper().split()).split(",")
         options = dict(setting.partition("=")[::2] for setting in settings)
-        body = text[keyword.end() : stop]
+        body, given = text[keyword.end() : stop], _NAME.search(keyword[1])
+        label = given[1].strip().strip('"') if given else ""
         try:
             instances += name == "INSTANCE"
             if name == "INSTANCE" and (instances > 1 or _numbers(body).any()):
@@ -46,10 +56,31 @@ def parse(data: bytes) -> Elements:
                 shape, nodes = _type(options.get("TYPE", ""))
                 rows = _rows(body, 1 + nodes, by_line=False).astype(np.int64)
                 found.blocks.append(Block(shape, rows[:, 0], rows[:, 1:]))
+                if label:
+                    found.sets.setdefault(label, []).append(rows[:, 0])
+            elif name == "ELSET":
+                members = found.sets.pop(label, [])  # So that it counts as the latest.
+                found.sets[label] = [*members, _members(body, found, is_range="GENERATE" in options)]
+            elif name == "SURFACE" and options.get("TYPE", "ELEMENT") == "ELEMENT":
+                sides = re.findall(r"^(.*),\s*[SE]([1-6])\s*$", body, re.MULTILINE | re.IGNORECASE)
+                found.surfaces[label] = [(_members(members, found), int(side)) for members, side in sides]
         except (FormatError, ValueError) as error:
             cause = error if isinstance(error, FormatError) else "its numbers are malformed"
             raise FormatError(f"at *{name}, line {text.count(chr(10), 0, keyword.start()) + 1:,}, {cause}") from None
     return found
+
+
+def _members(body: str, found: Elements, *, is_range: bool = False) -> Ints:
+    """Of a list of element numbers and earlier sets, whose names have any case."""
+    if is_range:
+        known = np.concatenate([np.empty(0, np.int64), *(block.numbers for block in found.blocks)])
+        ranges = [[*_numbers(line).tolist(), 1][:3] for line in body.split("\n") if line.strip()]
+        chosen = [(low <= known) & (known <= high) & ((known - low) % max(step, 1) == 0) for low, high, step in ranges]
+        return known[np.logical_or.reduce([known != known, *chosen])]
+    words = [word.strip().strip('"').lower() for word in re.split(r"[,\n]", body)]
+    names = {word.rpartition(".")[2] for word in words if not word.isdecimal()}
+    earlier = [own for name, parts in found.sets.items() if name.lower() in names for own in parts]
+    return np.concatenate([np.array([int(word[:18]) for word in words if word.isdecimal()], np.int64), *earlier])
 
 
 def _numbers(body: str) -> Floats:

@@ -22,6 +22,7 @@ class Block(NamedTuple):
     shape: Shape
     numbers: Ints
     nodes: Ints  # [element, node]. Corners come first, and go round each face.
+    groups: Ints | None = None  # Gmsh's physical group of each, or 0.
 
 
 class Period(NamedTuple):
@@ -38,6 +39,12 @@ class Elements:
     points: list[Floats] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     periods: list[Period] = field(default_factory=list)
+    # Gmsh's: by (dimension, tag), each physical group's name and each entity's first group.
+    group_names: dict[tuple[int, int], str] = field(default_factory=dict)
+    entity_groups: dict[tuple[int, int], int] = field(default_factory=dict)
+    # Abaqus's, by name: element numbers; and pairs of those and a side, counted from 1.
+    sets: dict[str, list[Ints]] = field(default_factory=dict)
+    surfaces: dict[str, list[tuple[Ints, int]]] = field(default_factory=dict)
 
 
 class FormatError(Exception):

@@ -8,6 +8,7 @@ import numpy as np
 from octmesh.base.arrays import Array, Ints
 from octmesh.formats import elements
 from octmesh.formats.elements import Block, Elements, FormatError, Period
+from octmesh.formats.streams import decoded
 
 # Gmsh's type numbers, with the nodes of each, up to third order.
 _TYPES = {
@@ -25,6 +26,7 @@ _TYPES = {
     for number, nodes in kinds.items()
 }
 _SECTION = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)")
+_NAME = re.compile(r'^[ \t]*([0-3])[ \t]+(\d{1,18})[ \t]+"(.*)"', re.MULTILINE | re.ASCII)
 _INT, _SIZE, _REAL = "<i4", "<u8", "<f8"
 
 
@@ -74,6 +76,8 @@ def parse(data: bytes) -> Elements:
         body, position = data[section.end() : stop], stop + len("$End")
         if name == "MeshFormat" and mode != b"0" and b"\n\1\0\0\0" not in body:
             raise FormatError("its binary numbers are not little-endian")
+        if name == "PhysicalNames":
+            found.group_names = {(int(d), int(tag)): text for d, tag, text in _NAME.findall(decoded(body))}
         if name in readers:
             is_binary = mode != b"0" and not (name == "Periodic" and readers is _READERS_2)
             try:
@@ -117,7 +121,8 @@ def _elements_2(numbers: _Numbers, found: Elements) -> None:
         alike = (records[:, 1 - numbers.is_binary : 3] == header[1 - numbers.is_binary :]).all(axis=1)
         records = records[: len(alike) if alike.all() else alike.argmin()]
         rows = records[:, 3:].reshape(-1, width)
-        found.blocks.append(Block(shape, (rows if numbers.is_binary else records)[:, 0], rows[:, -nodes:]))
+        groups = rows[:, int(numbers.is_binary)] * bool(tags)
+        found.blocks.append(Block(shape, (rows if numbers.is_binary else records)[:, 0], rows[:, -nodes:], groups))
         remaining, values = remaining - len(rows), values[records.size :]
 
 
@@ -139,9 +144,26 @@ def _nodes_4(numbers: _Numbers, found: Elements) -> None:
 
 def _elements_4(numbers: _Numbers, found: Elements) -> None:
     for _ in range(numbers.integers(4, _SIZE)[0]):
-        shape, nodes = _type(int(numbers.integers(3, _INT)[2]))
+        dimension, entity, kind = numbers.integers(3, _INT).tolist()
+        shape, nodes = _type(kind)
         records = numbers.integers(int(numbers.integers(1, _SIZE)[0]) * (1 + nodes), _SIZE).reshape(-1, 1 + nodes)
-        found.blocks.append(Block(shape, records[:, 0], records[:, 1:]))
+        found.blocks.append(
+            Block(
+                shape,
+                records[:, 0],
+                records[:, 1:],
+                np.full(len(records), found.entity_groups.get((dimension, entity), 0)),
+            )
+        )
+
+
+def _entities_4(numbers: _Numbers, found: Elements) -> None:
+    for dimension, count in enumerate(numbers.integers(4, _SIZE).tolist()):
+        for _ in range(count):
+            tag, _ = int(numbers.integers(1, _INT)[0]), numbers.take(6 if dimension else 3, _REAL)
+            groups = numbers.integers(int(numbers.integers(1, _SIZE)[0]), _INT)
+            found.entity_groups[dimension, tag] = abs(int(groups[0])) if len(groups) else 0
+            numbers.take(int(numbers.integers(1, _SIZE)[0]) if dimension else 0, _INT)
 
 
 def _periodic_4(numbers: _Numbers, found: Elements) -> None:
@@ -154,4 +176,9 @@ def _periodic_4(numbers: _Numbers, found: Elements) -> None:
 
 _Reader = Callable[[_Numbers, Elements], None]
 _READERS_2: dict[str, _Reader] = {"Nodes": _nodes_2, "Elements": _elements_2, "Periodic": _periodic_2}
-_READERS_4: dict[str, _Reader] = {"Nodes": _nodes_4, "Elements": _elements_4, "Periodic": _periodic_4}
+_READERS_4: dict[str, _Reader] = {
+    "Entities": _entities_4,
+    "Nodes": _nodes_4,
+    "Elements": _elements_4,
+    "Periodic": _periodic_4,
+}

@@ -7,9 +7,9 @@ import contextlib
 import json
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import h5py
 import numpy as np
@@ -24,28 +24,21 @@ from octmesh.base.version import VERSION
 from octmesh.base.wording import size_text
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.connectivity import Connectivity
+from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh
-from octmesh.forest import vertices
-from octmesh.forest.tables import SIDE_NAMES
 from octmesh.formats import xdmf
+from octmesh.formats.explicit import CELLS, POINTS, Layout, OfAnyShapes, OfCubes, Write, bytes_per_cell, index_type
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, MeshData
 from octmesh.formats.publish import require_disk, require_writable, staged, writing
 from octmesh.formats.slabs import SUM, Slab, SlabWriter, opened_to_write, reserve, store
 from octmesh.parallel.threads import map_threads, spans
+from octmesh.shapes.reference import CORNER_COUNTS
 from octmesh.surface.surface import Surface
 
 _MANY_CELLS = 5_000_000
 _METADATA_BYTES = 2**16
 _TRIANGLE_BYTES, _TREE_BYTES = 76, 128
-_POINTS, _CELLS = "explicit/points", "explicit/cells"
 _TYPICAL_VERTICES_PER_CELL = 1.7
-Layout: TypeAlias = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
-
-
-class _Explicit(NamedTuple):
-    vertices: vertices.Vertices
-    point_type: np.dtype[Any]
-    index_type: np.dtype[Any]
 
 
 def estimated_size(cells: int, leaf_bytes: int, triangles: int, point_type: np.dtype[Any] | None) -> int:
@@ -69,25 +62,31 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     for name, table in mesh.tables.items():
         numbered = _storable(table | {"cell": table["cell"] + forest.first_index})
         listed |= {f"tables/{_checked_name(name)}/{column}": values for column, values in numbered.items()}
+    # Each rank has the rows of the trees that start in its range.
+    own = slice(
+        *(forest.markers[comm.rank : comm.rank + 2, 0] + forest.markers[comm.rank : comm.rank + 2, 1:].any(axis=1))
+    )
+    holes_before = offsets_from_counts(comm.allgather(len(forest.holes)))
+    for name, cells, before in (("forest", forest.leaves, forest.rank_offsets), ("holes", forest.holes, holes_before)):
+        listed[f"{name}/tree_offsets"] = np.r_[
+            before[comm.rank] + cells.tree_offsets[own], before[len(before) - (comm.rank == comm.size - 1) :]
+        ]
+    listed |= {name: values[own] for name, values in tree_rows(forest.coarse).items()}
     forms = [(name, values.dtype.name, values.shape[1:]) for name, values in listed.items()]
     comm.require_same(forms, "tables")
     lengths = np.array(comm.allgather(list(map(len, listed.values()))))
     row_offsets = dict(zip(listed, map(offsets_from_counts, lengths.T), strict=True))
-    counted = {
-        "forest/cells_per_level": np.array(forest.cells_per_level),
-        "forest/tree_offsets": comm.total(forest.leaves.tree_offsets),
-        "holes/tree_offsets": comm.total(forest.holes.tree_offsets),
-    }
+    counted = {"forest/cells_per_level": np.array(forest.cells_per_level)}
     compact = int(comm.total(sum(values.nbytes for values in (by_leaf | listed).values())))
-    compact += len(mesh.surface or ()) * _TRIANGLE_BYTES + _TREE_BYTES * forest.coarse.tree_count + _METADATA_BYTES
+    compact += (
+        len(mesh.surface or ()) * _TRIANGLE_BYTES + _TREE_BYTES * forest.coarse.global_tree_count + _METADATA_BYTES
+    )
     require_disk(path, compact, "free some space, write elsewhere with -o, or lower --level")
     explicit = _plan_explicit(mesh, path, compact) if with_xdmf else None
 
     layout = {name: ((forest.global_count, *values.shape[1:]), values.dtype) for name, values in by_leaf.items()}
     layout |= {name: ((int(row_offsets[name][-1]), *values.shape[1:]), values.dtype) for name, values in listed.items()}
-    if explicit:
-        layout[_POINTS] = ((explicit.vertices.count, 3), explicit.point_type)
-        layout[_CELLS] = ((forest.global_count, 2**forest.dimension), explicit.index_type)
+    layout |= explicit.layout if explicit else {}
     with filling(mesh, checksum, path, counted, layout) as write:
 
         def write_span(span: slice) -> None:
@@ -95,10 +94,7 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
             for name, values in by_leaf.items():
                 write(name, first, values[span])
             if explicit:
-                cells = np.empty((span.stop - span.start, 2**forest.dimension), explicit.index_type)
-                explicit.vertices.fill(span, xdmf.CORNER_ORDER[: cells.shape[1]], cells)
-                write(_CELLS, first, cells)
-                write(_POINTS, explicit.vertices.first_of(span.start), explicit.vertices.points(span))
+                explicit.write(span, write)
 
         map_threads(write_span, spans(len(forest)), report=True)
         for name, values in listed.items():
@@ -107,14 +103,12 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
 
 
 @contextlib.contextmanager
-def filling(
-    mesh: MeshData, checksum: str, path: Path, counted: dict[str, Array], layout: Layout
-) -> Iterator[Callable[[str, int, Array], None]]:
+def filling(mesh: MeshData, checksum: str, path: Path, counted: dict[str, Array], layout: Layout) -> Iterator[Write]:
     """Collective. Lay a file out, give write(dataset, first row, rows), and publish it when all ranks are done.
 
     `mesh` gives all but the datasets, of which those in `counted` are whole already.
     """
-    comm, sidecar, explicit = mesh.forest.comm, path.with_suffix(XDMF_SUFFIX), _CELLS in layout
+    comm, sidecar, explicit = mesh.forest.comm, path.with_suffix(XDMF_SUFFIX), CELLS in layout
     with contextlib.ExitStack() as stack:
         slabs: dict[str, Slab] = {}
         new_file = path if comm.rank else stack.enter_context(staged(path))
@@ -136,7 +130,7 @@ def filling(
             if explicit:
                 new_sidecar = stack.enter_context(staged(sidecar))
                 shown = {"level": slabs["forest/levels"]} | {name: slabs[f"fields/{name}"] for name in mesh.fields}
-                xdmf.write(new_sidecar, path.name, slabs[_POINTS], slabs[_CELLS], shown)
+                xdmf.write(new_sidecar, path.name, mesh.forest.coarse.shapes, slabs[POINTS], slabs[CELLS], shown)
             with held(path.parent):
                 if explicit or xdmf.source_of(sidecar) == path.name:
                     sidecar.unlink(missing_ok=True)
@@ -146,14 +140,10 @@ def filling(
 
 
 def _explicit_size(corners: int, points: int, point_type: np.dtype[Any]) -> int:
-    return corners * _index_type(points).itemsize + 3 * points * point_type.itemsize
+    return corners * index_type(points).itemsize + 3 * points * point_type.itemsize
 
 
-def _index_type(points: int) -> np.dtype[Any]:
-    return np.dtype(np.int32 if points < 2**31 else np.int64)
-
-
-def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> _Explicit | None:
+def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> OfCubes | OfAnyShapes | None:
     forest = mesh.forest
     finest = len(forest.cells_per_level) - 1
     point_type = xdmf.point_type(forest.coarse, finest)
@@ -168,16 +158,18 @@ def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> _Explicit | None
             f"XDMF readers cannot follow the name {path.name!r}; give -o a name in plain ASCII without a colon"
         )
     cure = f"--no-xdmf writes only the compact mesh, {size_text(compact)}"
-    corners = forest.global_count * 2**forest.dimension
-    # There are at least as many vertices as cells, which is enough to refuse on before numbering them.
-    require_disk(path, compact + _explicit_size(corners, forest.global_count, point_type), cure)
-    require_memory(len(forest) * vertices.BYTES_PER_CELL, "numbering the vertices for XDMF", cure)
-    numbered = vertices.Vertices(forest)
-    size = compact + _explicit_size(corners, numbered.count, point_type)
+    corners = forest.global_count * int(CORNER_COUNTS[list(forest.coarse.shapes)].min())
+    # Cubes have at least as many vertices as cells, which is enough to refuse on before numbering them.
+    require_disk(
+        path, compact + _explicit_size(corners, forest.global_count * forest.coarse.has_corner_links, point_type), cure
+    )
+    require_memory(len(forest) * bytes_per_cell(forest.coarse), "numbering the vertices for XDMF", cure)
+    explicit = OfCubes(forest, point_type) if forest.coarse.has_corner_links else OfAnyShapes(forest, point_type)
+    size = compact + sum(math.prod(shape) * dtype.itemsize for shape, dtype in explicit.layout.values())
     require_disk(path, size, cure)
     if forest.global_count > _MANY_CELLS:
         progress.notice(f"writing {size_text(size)} with explicit cells for XDMF; {cure}")
-    return _Explicit(numbered, point_type, _index_type(numbered.count))
+    return explicit
 
 
 def _checked_name(name: object) -> str:
@@ -214,13 +206,35 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
         _write_surface(file.create_group("surface"), mesh.surface)
 
 
+def tree_rows(coarse: CoarseMesh) -> dict[str, Array]:
+    """The datasets with a row for each tree that may be too large for one rank, or that only some meshes have."""
+    rows = {f"coarse/data/{name}": values for name, values in _storable(dict(coarse.tree_data)).items()}
+    if isinstance(coarse, Hybrid):
+        return rows | {
+            f"coarse/{name}": own for name, own in coarse.columns.items() if name != "ids" and "/" not in name
+        }
+    return rows | (
+        {"coarse/boundaries": coarse.boundaries} if isinstance(coarse, Connectivity) and coarse.boundary_names else {}
+    )
+
+
 def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
     _set(group, dimension=coarse.dimension, domain=coarse.domain)
+    if coarse.boundary_names:
+        store(group, boundary_names=_fixed_text(list(coarse.boundary_names)))
+    if isinstance(coarse, Hybrid):
+        _set(
+            group,
+            kind="hybrid",
+            occurring=coarse.shapes,
+            edge_range=coarse.edge_range,
+            partitioned=int(coarse.is_partitioned),
+        )
+        return
     store(group, tree_ids=coarse.trees.ids, start_states=coarse.trees.start_states)
     if isinstance(coarse, Brick):
         periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
         _set(group, kind="brick", trees=coarse.counts, periodic=periodic)
-        store(group, side_names=_fixed_text(list(SIDE_NAMES[: 2 * coarse.dimension])))
         store(group, tree_positions=coarse.positions.astype(np.int32))
     else:
         assert isinstance(coarse, Connectivity)

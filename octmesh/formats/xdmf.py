@@ -3,7 +3,7 @@
 import math
 import unicodedata
 import xml.etree.ElementTree as ET
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,10 @@ from octmesh.formats.slabs import Slab
 
 # XDMF goes round each face, where Z-order zigzags.
 CORNER_ORDER = np.array([0, 1, 3, 2, 4, 5, 7, 6])
-_TOPOLOGIES = {2: "Quadrilateral", 3: "Hexahedron"}
+# By shape: the order of a right-handed cell's corners, its name, and its code among mixed cells.
+ORDERS = [[0], [0, 1], CORNER_ORDER[:4].tolist(), CORNER_ORDER.tolist(), [0, 1, 2], [0, 1, 2, 3], [0, 1, 2, 3, 4, 5]]
+_TOPOLOGIES = ("Polyvertex", "Polyline", "Quadrilateral", "Hexahedron", "Triangle", "Tetrahedron", "Wedge")
+MIXED_CODES = np.array([1, 2, 5, 9, 4, 6, 8])
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _BYTE_TYPES = {"i": "Char", "u": "UChar"}
 
@@ -44,7 +47,9 @@ def followable(name: str) -> str:
     )
 
 
-def write(path: Path, hdf5_name: str, points: Slab, cells: Slab, fields: Mapping[str, Slab]) -> None:
+def write(
+    path: Path, hdf5_name: str, shapes: Sequence[int], points: Slab, cells: Slab, fields: Mapping[str, Slab]
+) -> None:
     def data_item(parent: ET.Element, slab: Slab) -> None:
         kinds = _BYTE_TYPES if slab.dtype.itemsize == 1 else _NUMBER_TYPES
         layout = {
@@ -56,8 +61,13 @@ def write(path: Path, hdf5_name: str, points: Slab, cells: Slab, fields: Mapping
 
     root = ET.Element("Xdmf", Version="3.0")
     grid = ET.SubElement(ET.SubElement(root, "Domain"), "Grid", Name="mesh", GridType="Uniform")
-    topology = _TOPOLOGIES[cells.shape[1].bit_length() - 1]
-    data_item(ET.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=str(cells.shape[0])), cells)
+    topology = {
+        "TopologyType": "Mixed" if shapes[1:] else _TOPOLOGIES[shapes[0]],
+        "NumberOfElements": str(fields["level"].shape[0]),
+    }
+    data_item(
+        ET.SubElement(grid, "Topology", topology | ({"NodesPerElement": "2"} if cells.shape[1:] == (2,) else {})), cells
+    )
     data_item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), points)
     for name, slab in fields.items():
         kind = "Scalar" if math.prod(slab.shape[1:]) == 1 else "Vector" if slab.shape[1] == 3 else "Matrix"

@@ -8,7 +8,6 @@ from octmesh.base.memory import require_memory
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells
-from octmesh.keys.geometry import encode
 from octmesh.keys.layout import word_count
 from octmesh.parallel.communicator import SERIAL, Communicator
 from octmesh.parallel.markers import share_of
@@ -21,7 +20,7 @@ def cells_holding_points(coarse: CoarseMesh, points: Floats, levels: Ints) -> tu
     size = len(points) * (64 + 8 * word_count(deepest))
     require_memory(size, f"encoding {len(points):,} points at level {deepest}", "lower --level")
     inside, trees, reference = coarse.locate(points)
-    cells = Cells(trees, encode(reference, deepest - 1), levels[inside].astype(np.int16) - 1)
+    cells = Cells(trees, coarse.encode(trees, reference, deepest - 1), levels[inside].astype(np.int16) - 1)
     return cells if levels.all() else cells[cells.levels >= 0], len(trees)
 
 

@@ -1,19 +1,24 @@
-"""A surface in a brick: the two frames that it is used in, and what is worked out from it once.
+"""A surface in a coarse mesh: the two frames that it is used in, and what is worked out from it once.
 
 In the *grid* frame a tree is a unit cube and cell bounds are exact, so it serves touching, sides and clipping. The
-*local* frame is in the user's units from the domain's lowest corner, and serves distances and angles.
+*local* frame is in the user's units from the domain's lowest corner, and serves distances and angles. Without a brick,
+the grid frame is the local one, scaled to about 1.
 """
 
 import functools
 
 import numpy as np
 
-from octmesh.base.arrays import Floats, Ints
+from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
-from octmesh.keys.cells import Cells
+from octmesh.forest.forest import Forest
+from octmesh.immersed.hulls import Hulls
+from octmesh.immersed.touching import cut_leaves, require_resolution, touched_cells
+from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.geometry import points_in_cells
+from octmesh.parallel.communicator import SERIAL, Communicator
 from octmesh.surface.distance import Triangles
 from octmesh.surface.solid import Solid
 from octmesh.surface.surface import Surface
@@ -27,19 +32,65 @@ class Immersion:
     def __init__(self, surface: Surface, coarse: CoarseMesh, *, is_ground: bool = False) -> None:
         self.surface, self.coarse, self._is_ground = surface, coarse, is_ground
 
-    @property
-    def brick(self) -> Brick:
+    def brick(self, purpose: str) -> Brick:
         if not isinstance(self.coarse, Brick) or self.coarse.dimension != 3:
+            raise UsageError(f"{purpose} needs a 3D brick; leave out either that or --coarse-mesh")
+        return self.coarse
+
+    @functools.cached_property
+    def scale(self) -> Floats:
+        """From the grid frame to the local one."""
+        if self.coarse.dimension != 3 or getattr(self.coarse, "curved", None):
             raise UsageError(
-                "--tag surface, cell kinds and fields, and rules that follow the surface need a 3D brick; "
+                "--tag surface, cell kinds and fields, and rules that follow the surface need straight trees in 3D; "
                 "leave out either those or --coarse-mesh"
             )
-        return self.coarse
+        size = 2.0 ** np.frexp(np.ptp(self.coarse.bounds, axis=0).max())[1]
+        return self.coarse.tree_size if isinstance(self.coarse, Brick) else np.full(3, size)
+
+    def to_grid(self, points: Floats) -> Floats:
+        scale = self.scale
+        return (
+            self.coarse.to_grid(points) if isinstance(self.coarse, Brick) else (points - self.coarse.bounds[0]) / scale
+        )
+
+    @functools.cached_property
+    def bare(self) -> Forest:
+        """One without leaves, which places any cells."""
+        return Forest.from_leaves(self.coarse, Leaves.empty(self.coarse.tree_count))
+
+    def touched_cells(self, triangles: Floats, levels: Ints, comm: Communicator = SERIAL) -> Cells:
+        """For triangles on the grid: this rank's share of the cells that they touch, each at its triangle's level."""
+        self.require_resolution(int(levels.max(initial=0)) + 1, "refining to a surface")
+        if isinstance(self.coarse, Brick):
+            return touched_cells(triangles, levels, self.coarse, comm)
+        return self.coarse.in_morton(
+            Hulls(self.coarse.bounds[0] + triangles * self.scale, self.bare).touched_cells(levels, comm)
+        )
+
+    def cut_leaves(self, forest: Forest) -> Bools:
+        """Collective."""
+        self.require_resolution(len(forest.cells_per_level) - 1, "telling fluid from solid")
+        if isinstance(self.coarse, Brick):
+            return cut_leaves(self.on_grid, forest)
+        return Hulls(self.coarse.bounds[0] + self.on_grid * self.scale, forest).cut_leaves()
+
+    def require_resolution(self, level: int, purpose: str) -> None:
+        if isinstance(self.coarse, Brick):
+            require_resolution(self.coarse, level, purpose)
+        elif level > (deepest := 44 - int(np.log2(np.abs(self.coarse.bounds).max() / self.coarse.edge_range[0]))):
+            raise UsageError(f"{purpose} needs cells that float64 resolves, which here is down to level {deepest}")
+
+    def centres(self, cells: Cells) -> Floats:
+        """On the grid, for cells with Morton keys."""
+        if isinstance(self.coarse, Brick):
+            return self.grid_points(cells, 0.5)
+        return self.to_grid(self.bare.centres(self.coarse.along_curve(cells)))
 
     @functools.cached_property
     def on_grid(self) -> Floats:
         """The surface's triangles, as given."""
-        triangles = self.brick.to_grid(self.surface.triangles)
+        triangles = self.to_grid(self.surface.triangles)
         if not np.abs(triangles).max() < _FARTHEST:
             raise OctmeshError("the surface reaches too far outside the domain for float64; check units and --domain")
         return triangles
@@ -55,7 +106,7 @@ class Immersion:
     @functools.cached_property
     def walls(self) -> Floats:
         """The solid's own triangles, in the local frame."""
-        return self.solid.triangles[: self.solid.real_count] * self.brick.tree_size
+        return self.solid.triangles[: self.solid.real_count] * self.scale
 
     @functools.cached_property
     def wall_patches(self) -> Ints:
@@ -74,7 +125,7 @@ class Immersion:
     def grid_points(self, cells: Cells, within: float) -> Floats:
         """The point at that share of each cell's diagonal. The cells have Morton keys."""
         points = points_in_cells(cells.keys, cells.levels, np.full((1, 3), within))[:, 0]
-        return points + self.brick.positions[cells.trees] if self.brick.tree_count > 1 else points
+        return points + self.brick("clipping").positions[cells.trees] if self.coarse.tree_count > 1 else points
 
 
 def unit(vectors: Floats) -> Floats:

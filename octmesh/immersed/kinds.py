@@ -14,12 +14,12 @@ from octmesh.base.errors import LeakError, OctmeshError
 from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.wording import numbers_text
+from octmesh.coarse.brick import Brick
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import ghost_layer
 from octmesh.forest.regions import regions, shortest_path
 from octmesh.forest.search import locate
 from octmesh.immersed.immersion import Immersion
-from octmesh.immersed.touching import cut_leaves, require_resolution
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.keys.layout import digit_at, shared_digits
 from octmesh.parallel.threads import map_threads, spans
@@ -37,7 +37,7 @@ class Kinds(NamedTuple):
 
 def by_winding(immersion: Immersion, forest: Forest, *, is_inverted: bool) -> Kinds:
     """Collective."""
-    return _by_side(immersion, forest, _cut(immersion, forest), is_inverted, capped=False)
+    return _by_side(immersion, forest, immersion.cut_leaves(forest).view(np.uint8), is_inverted, capped=False)
 
 
 def _by_side(immersion: Immersion, forest: Forest, kinds: Bytes, is_inverted: bool, *, capped: bool) -> Kinds:
@@ -45,6 +45,10 @@ def _by_side(immersion: Immersion, forest: Forest, kinds: Bytes, is_inverted: bo
 
     def of_span(span: slice) -> bool:
         cells, own = forest.coarse.in_morton(forest.leaves[span]), kinds[span]
+        if not isinstance(forest.coarse, Brick):  # Other siblings need not meet in a point.
+            found = solid.sides(immersion.centres(cells[own != CUT]), capped=capped)
+            own[own != CUT] = SOLID * (found.is_solid != is_inverted)
+            return found.overlaps
         groups, centres = np.empty(len(cells), np.int64), np.empty((2 * len(cells), 3), np.int64)
         count = _group(cells.trees, cells.keys, cells.levels, own, np.full(MAX_LEVEL + 1, -1), centres, groups)
         asked, reach = cells[centres[:count, 0]], _DIAGONAL * EDGE_LENGTHS[centres[:count, 1] - 1]
@@ -67,7 +71,7 @@ def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Fl
     Within cut cells it is the first seed's side of the capped surface. Also says how many uncut cells that side
     would get wrong.
     """
-    kinds, comm, ghosts = _cut(immersion, forest), forest.comm, ghost_layer(forest, "face")
+    kinds, comm, ghosts = immersion.cut_leaves(forest).view(np.uint8), forest.comm, ghost_layer(forest, "face")
     names, _ = regions(ghosts, kinds)
     points = np.concatenate([seeds, outside])
     found = locate(forest, points)
@@ -86,22 +90,17 @@ def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Fl
         goal = int(found.global_cells[len(seeds) + leaks[0]])
         path = shortest_path(ghosts, kinds != CUT, found.global_cells[: len(seeds)], goal) - forest.first_index
         steps = np.flatnonzero((path >= 0) & (path < len(forest)))
-        centres = forest.points(forest.leaves[path[steps]], np.full((1, 3), 0.5))[:, 0]
+        centres = forest.centres(forest.leaves[path[steps]])
         order, centres = map(np.concatenate, zip(*comm.allgather((steps, centres)), strict=True))
         raise LeakError(
             f"the fluid leaks from a seed to --outside {numbers_text(outside[leaks[0]])}; close the surface's holes, "
             "with --caps or by ending the domain there",
             centres[np.argsort(order)],
         )
-    is_inverted = bool(immersion.solid.sides(immersion.brick.to_grid(seeds[:1]), capped=True).is_solid[0])
+    is_inverted = bool(immersion.solid.sides(immersion.to_grid(seeds[:1]), capped=True).is_solid[0])
     by_side = _by_side(immersion, forest, kinds.copy(), is_inverted, capped=True)
     kinds[(kinds != CUT) & ~np.isin(names, flooded)] = SOLID
     return by_side._replace(kinds=kinds), int(comm.total(np.count_nonzero(kinds != by_side.kinds)))
-
-
-def _cut(immersion: Immersion, forest: Forest) -> Bytes:
-    require_resolution(immersion.brick, len(forest.cells_per_level) - 1, "telling fluid from solid")
-    return cut_leaves(immersion.on_grid, forest).view(np.uint8)
 
 
 @helper

@@ -15,13 +15,12 @@ from octmesh.base.choices import one_of
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import require_memory
 from octmesh.coarse.crossing import neighbours_across_trees
-from octmesh.forest.forest import Forest
 from octmesh.forest.view import Batch, checked_mask
 from octmesh.immersed import features
 from octmesh.immersed.centroids import cells_holding_centroids, cells_holding_points
 from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.touching import touched_cells, visits_at
-from octmesh.keys.cells import Cells, Leaves
+from octmesh.keys.cells import Cells
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.keys.layout import word_count
 from octmesh.parallel.communicator import Communicator
@@ -51,7 +50,8 @@ class Refinement:
             if rule["rule"] == "patch":
                 named[chosen] = np.maximum(named[chosen], rule["level"])
         self.levels: Ints = np.where(named < 0, level, named)  # For each triangle.
-        self._bare = Forest.from_leaves(immersion.coarse, Leaves.empty(immersion.coarse.tree_count))
+        if buffer:
+            immersion.coarse.require_corner_links("--buffer")
 
     @property
     def fills_areas(self) -> bool:
@@ -62,7 +62,7 @@ class Refinement:
         """Collective. This rank's share, with repeats."""
         immersion, levels = self.immersion, np.minimum(self.levels, cap)
         if self.tag == "surface":
-            found = [touched_cells(immersion.on_grid, levels - 1, immersion.brick, comm)]
+            found = [immersion.touched_cells(immersion.on_grid, levels - 1, comm)]
         else:
             found = [cells_holding_centroids(immersion.surface, immersion.coarse, levels, comm)]
         for rule in self._rules:
@@ -146,13 +146,13 @@ class Refinement:
             yield cells
         elif kind in FEATURE_RULES:
             chosen = self._chosen(rule.get("patch"))[immersion.solid.topology.sources]
-            triangles, brick = immersion.solid.triangles[: len(chosen)][chosen], immersion.brick
+            triangles = immersion.solid.triangles[: len(chosen)][chosen]
             if kind == "edges":
                 edges = features.sharp_edges(immersion, chosen, rule["angle"])
-                yield touched_cells(edges, np.full(len(edges), level - 1), brick, comm)
+                yield immersion.touched_cells(edges, np.full(len(edges), level - 1), comm)
             elif kind == "curvature":
                 wanted = self._levels_for(features.sizes_for_curvature(immersion, rule["angle"])[chosen], level)
-                yield touched_cells(triangles, wanted - 1, brick, comm)
+                yield immersion.touched_cells(triangles, wanted - 1, comm)
             else:
                 yield from self._in_gaps(np.flatnonzero(chosen), rule["cells"], level, levels, comm)
         else:
@@ -197,11 +197,11 @@ class Refinement:
 
     def _top_down(self, test: Test, level: int, min_level: int, comm: Communicator, is_ours: bool) -> Iterator[Cells]:
         """Ask about the roots, and then about the children of each cell that is flagged or lies above `min_level`."""
-        coarse, is_shared = self.immersion.coarse, False
+        coarse, bare, is_shared = self.immersion.coarse, self.immersion.bare, False
         cells = Cells.roots(coarse.tree_count)
 
         def flags_of(some: Cells) -> Bools:
-            return checked_mask(test(Batch(self._bare, some, dict)), len(some))
+            return checked_mask(test(Batch(bare, coarse.along_curve(some), dict)), len(some))
 
         for depth in range(level):
             if not is_shared and len(cells) >= _CELLS_TO_SHARE * comm.size:
@@ -222,7 +222,7 @@ class Refinement:
 
     def _in_gaps(self, walls: Ints, across: int, level: int, levels: Ints, comm: Communicator) -> Iterator[Cells]:
         """Measure the gap from each wall in every cell that it touches, and go on into those that are too coarse."""
-        immersion, brick = self.immersion, self.immersion.brick
+        immersion, brick = self.immersion, self.immersion.brick("a gaps rule")
         walls = walls[share_of(len(walls), comm)]
         triangles, present = immersion.solid.triangles[walls], levels[immersion.solid.topology.sources[walls]]
         visits = visits_at(triangles, present, brick)

@@ -13,6 +13,7 @@ from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table
 from octmesh.immersed.immersion import Immersion, unit
 from octmesh.immersed.kinds import CUT, FLUID, SOLID, Kinds
+from octmesh.keys.cells import Cells
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.surface.clipping import clip
@@ -28,7 +29,7 @@ _SPAN = 2**13
 class Walls:
     def __init__(self, immersion: Immersion, forest: Forest, kinds: Kinds) -> None:
         self._immersion, self._forest, self._kinds = immersion, forest, kinds
-        self._origin, self._scale = immersion.brick.bounds[0], immersion.brick.tree_size
+        self._origin, self._scale = immersion.coarse.bounds[0], immersion.scale
 
     def patches(self) -> Array:
         """For a cut cell the patch that is nearest to its centre, and otherwise −1."""
@@ -36,7 +37,7 @@ class Walls:
         patches = np.full(len(self._forest), -1, np.min_scalar_type(-len(immersion.surface.patch_names)))
 
         def of_cells(cells: Ints) -> Table:
-            nearest = immersion.search.nearest(self._on_grid(cells, 0.5) * self._scale)
+            nearest = immersion.search.nearest(immersion.centres(self._in_morton(cells)) * self._scale)
             return {"patch": immersion.wall_patches[nearest.triangles]}
 
         patches[cut] = _filled(cut, of_cells)["patch"]
@@ -47,7 +48,7 @@ class Walls:
         immersion, sense = self._immersion, -1 if self._kinds.is_inverted else 1
 
         def of_cells(cells: Ints) -> Table:
-            centres = self._on_grid(cells, 0.5)
+            centres = immersion.centres(self._in_morton(cells))
             signs = np.where(self._has_fluid_centre(cells, centres), 1.0, -1.0)
             distances, points, triangles = immersion.search.nearest(centres * self._scale)
             if not with_vectors:
@@ -66,7 +67,10 @@ class Walls:
         longest = self._scale.max()
 
         def of_cells(cells: Ints) -> Table:
-            lows, sizes = self._on_grid(cells, 0), EDGE_LENGTHS[self._forest.leaves.levels[cells]]
+            lows, sizes = (
+                immersion.grid_points(self._in_morton(cells), 0),
+                EDGE_LENGTHS[self._forest.leaves.levels[cells]],
+            )
             found = clip(immersion.solid, lows, sizes, self._scale / longest, inverted=self._kinds.is_inverted)
             shares = 1 - np.column_stack([found.solid_volumes, found.solid_faces])
             overlaps.append(bool((np.abs(shares - 0.5) > 0.5 + _TOLERANCE).any()))
@@ -97,7 +101,7 @@ class Walls:
 
         def of_span(span: slice) -> Table:
             cells = span.start + np.flatnonzero(self._kinds.kinds[span] != SOLID)
-            centres, sizes = self._on_grid(cells, 0.5), EDGE_LENGTHS[self._forest.leaves.levels[cells]]
+            centres, sizes = immersion.centres(self._in_morton(cells)), EDGE_LENGTHS[self._forest.leaves.levels[cells]]
             reach = 1.001 * sizes * np.linalg.norm(steps, axis=1).max()
             near = np.flatnonzero(immersion.search.nearest(centres * self._scale, reach).triangles >= 0)
             near = near[self._has_fluid_centre(cells[near], centres[near])]
@@ -116,8 +120,8 @@ class Walls:
         pieces = [first, *map_threads(of_span, spans(len(self._forest), _SPAN), report=True)]
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in first}
 
-    def _on_grid(self, cells: Ints, within: float) -> Floats:
-        return self._immersion.grid_points(self._forest.coarse.in_morton(self._forest.leaves[cells]), within)
+    def _in_morton(self, cells: Ints) -> Cells:
+        return self._forest.coarse.in_morton(self._forest.leaves[cells])
 
     def _has_fluid_centre(self, cells: Ints, centres: Floats) -> Bools:
         kinds = self._kinds.kinds[cells]

@@ -41,7 +41,7 @@ class Cells:
         keys, levels = checked(keys, levels, dimension)
         trees = np.asarray(trees)
         fits = trees.shape in ((), levels.shape) and (trees.dtype.kind in "iu" or trees.size == 0)
-        if not fits or not 0 <= trees.min(initial=0) <= trees.max(initial=0) < tree_count:
+        if not fits or (trees.size and not 0 <= trees.min() <= trees.max() < tree_count):
             raise UsageError(f"give one tree, or one for each cell, from 0 to {tree_count - 1}")
         return Cells(np.broadcast_to(trees, levels.shape).astype(np.int32), keys, levels)
 
@@ -120,6 +120,12 @@ class Leaves:
     def empty(tree_count: int, words: int = 1) -> "Leaves":
         none = Cells.empty(words)
         return Leaves(offsets_from_counts(np.zeros(tree_count, np.int64)), none.keys, none.levels)
+
+    def in_trees(self, indices: Array, tree_count: int) -> "Leaves":
+        """With those indices for their trees, among so many. That of a tree without leaves is ignored."""
+        counts, own = np.zeros(tree_count, np.int64), np.diff(self.tree_offsets)
+        counts[indices[own > 0]] = own[own > 0]
+        return Leaves(offsets_from_counts(counts), self.keys, self.levels)
 
     def _trees(self, which: slice | Array) -> Int32s:
         if isinstance(which, slice):

@@ -11,7 +11,7 @@ from octmesh.base.arrays import Ints, offsets_from_counts
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.layout import LEVELS_PER_WORD, digit_units
-from octmesh.parallel.communicator import Communicator, Filler
+from octmesh.parallel.communicator import Communicator, Filler, joined
 
 
 def markers_from_firsts(firsts: list[Ints], tree_count: int) -> Ints:
@@ -72,9 +72,12 @@ def share_of(count: int, comm: Communicator) -> slice:
 
 
 def moved_leaves(
-    tree_offsets: Ints, words: int, fill: Filler, offsets: Ints, wanted: Ints, comm: Communicator
-) -> Leaves:
-    """Collective. `comm.redistribute` for leaves, whose keys and levels come from `fill`."""
+    tree_offsets: Ints, places: Ints, words: int, fill: Filler, offsets: Ints, wanted: Ints, comm: Communicator
+) -> tuple[Leaves, Ints]:
+    """Collective. `comm.redistribute` for leaves, whose keys and levels come from `fill`.
+
+    Their trees have those `places`. The result lists only the trees that arrive, and gives their places.
+    """
     count = int(wanted[comm.rank, 1] - wanted[comm.rank, 0])
     keys, levels = np.empty((count, words), np.uint64), np.empty(count, np.int16)
     comm.redistribute(offsets, wanted, fill, (keys, levels))
@@ -83,11 +86,10 @@ def moved_leaves(
     for rank in np.flatnonzero(bounds[:, 0] < bounds[:, 1]).tolist():
         first, stop = np.searchsorted(tree_offsets, bounds[rank] - (0, 1), "right")
         outgoing[rank] = (
-            np.arange(first - 1, stop),
+            places[first - 1 : stop],
             np.diff(np.clip(tree_offsets[first - 1 : stop + 1], *bounds[rank])),
         )
     senders = np.flatnonzero(np.diff(np.clip(offsets, *wanted[comm.rank]))).tolist()
-    by_tree = np.zeros(len(tree_offsets) - 1, np.int64)
-    for trees, counts in comm.exchange(outgoing, senders).values():
-        by_tree[trees] += counts
-    return Leaves(offsets_from_counts(by_tree), keys, levels)
+    trees, counts = joined(comm.exchange(outgoing, senders), (places, tree_offsets))
+    firsts = np.flatnonzero(np.diff(trees, prepend=-1))
+    return Leaves(offsets_from_counts(counts)[np.r_[firsts, len(trees)]], keys, levels), trees[firsts]

@@ -14,10 +14,6 @@ import numpy as np
 from octmesh.base.arrays import Array, Floats, Ints
 from octmesh.base.choices import BALANCES, one_of
 
-SHAPE_NAMES = ("point", "line", "quadrilateral", "hexahedron")
-# A cube's shape number is its dimension.
-LINE, QUADRILATERAL, HEXAHEDRON = 1, 2, 3
-
 
 class CubeTables(NamedTuple):
     dimension: int

@@ -21,12 +21,13 @@ from octmesh.trees.skeleton import Stretch, skeleton_from_sweep
 
 def build(request: Request, comm: Communicator = SERIAL) -> Leaves:
     """Collective. Each rank gives some of the cells to split, and gets an equal share of the leaves."""
+    request.coarse.require_whole("building from a surface")
     markers = markers_from_firsts([np.empty((0, 2), np.int64)], request.coarse.tree_count)
     if comm.size > 1:
         request, markers = spread_request(request, comm)
     levels = sweep_within_memory(request, request.leaf_bytes, comm.size)
     stretch = own_stretch(levels, request.coarse, request.min_level, markers, comm)
-    return leaves_of(stretch, comm, equal_shares=True)
+    return leaves_of(stretch, request.coarse, comm, equal_shares=True)
 
 
 def own_stretch(
@@ -40,7 +41,7 @@ def own_stretch(
     return Stretch(skeleton_from_sweep(levels, coarse.tree_count, min_level, coarse.dimension, ends), ends)
 
 
-def leaves_of(stretch: Stretch, comm: Communicator, *, equal_shares: bool) -> Leaves:
+def leaves_of(stretch: Stretch, coarse: CoarseMesh, comm: Communicator, *, equal_shares: bool) -> Leaves:
     """Collective. Leaves that belong to another rank are made on their way there."""
     counts, depths = zip(*comm.allgather((stretch.count, stretch.skeleton.depth)), strict=True)
     offsets, words = offsets_from_counts(counts), word_count(max(depths), stretch.skeleton.dimension)
@@ -49,4 +50,5 @@ def leaves_of(stretch: Stretch, comm: Communicator, *, equal_shares: bool) -> Le
     purpose = f"{'a' if comm.size == 1 else 'a share of the'} mesh of {count_text(int(offsets[-1]))} cells"
     require_memory(count * (8 * words + 2), purpose, "lower --level, or use more nodes")
     wanted = np.stack([shares[:-1], shares[1:]], axis=1)
-    return moved_leaves(stretch.tree_offsets, words, stretch.fill, offsets, wanted, comm)
+    leaves, places = moved_leaves(stretch.tree_offsets, coarse.trees.places, words, stretch.fill, offsets, wanted, comm)
+    return leaves.in_trees(coarse.indices_at(places), coarse.tree_count)

@@ -27,6 +27,8 @@ class Request:
         one_of("balance", self.balance, BALANCES)
         whole_number("min_level", self.min_level, 0, MAX_LEVEL)
         given, coarse = self.split, self.coarse
+        if self.balance in ("edge", "corner"):
+            coarse.require_corner_links(f"{self.balance} balance")
         split = Cells.checked(given.trees, given.keys, given.levels, coarse.tree_count, coarse.dimension)
         if split.levels.max(initial=0) == MAX_LEVEL:
             raise UsageError(f"cells at level {MAX_LEVEL} cannot be split")

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from octmesh.base.arrays import Ints
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells
 from octmesh.keys.layout import prefix_masks, resize, word_count
@@ -78,6 +79,15 @@ def exchange_levels(
     return (
         (level, tiles.union_of_unequal(pieces.pop(level)))
         for level in range(max(pieces, default=-1), min_level - 1, -1)
+    )
+
+
+def with_owners(split: Ints, level: int, coarse: CoarseMesh, markers: Ints, comm: Communicator) -> Ints:
+    """Collective. Each cell of one level goes to the rank on which it starts, which knows its tree."""
+    cells = tiles.to_cells(split, level, coarse.dimension)
+    _, (places, keys) = comm.route(owners_of(markers, cells.to_rows()), coarse.trees.places[cells.trees], cells.keys)
+    return tiles.from_cells(
+        Cells(coarse.indices_at(places), keys, np.full(len(keys), level, np.int16)), level, coarse.dimension
     )
 
 

@@ -6,11 +6,12 @@ is split. So with S[l] the split cells at level l,
     S[l − 1] = wanted[l − 1] ∪ parents(S[l]) ∪ parents(neighbours(S[l]))
 
 and nothing ripples back. A level is a set of `tiles`, so a step to the neighbours is a few shifts for 64 cells at
-once. Tiles stay in order on the way up, and only what spills over a tile's side has to be sorted.
+once. Tiles stay in order on the way up, and only what spills over a tile's side has to be sorted. Shapes that have
+no such steps ask for their face neighbours cell by cell.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,11 @@ import numpy as np
 from octmesh.base.arrays import Bools, Ints
 from octmesh.base.bits import trailing_zeros
 from octmesh.base.jit import helper, kernel, signed, unsigned
+from octmesh.coarse.crossing import face_neighbours, types_at
 from octmesh.coarse.mesh import CoarseMesh, Links
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells
+from octmesh.keys.family import last_digits
 from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, X_BITS
 from octmesh.keys.neighbours import step_along
 from octmesh.parallel.threads import map_threads, spans
@@ -48,13 +51,19 @@ class _Rule(NamedTuple):
     reaching: Ints  # [way]: the bits of the children that touch their parent's neighbour there
 
 
-def sweep(request: Request) -> Iterator[tuple[int, Ints]]:
-    """Yield (level, split cells) from the finest level to `min_level`. Above that, every cell is split."""
+def sweep(
+    request: Request, depth: int = 0, regroup: Callable[[Ints, int], Ints] | None = None
+) -> Iterator[tuple[int, Ints]]:
+    """Yield (level, split cells) from the finest level to `min_level`. Above that, every cell is split.
+
+    Where a rank knows only some trees, all start at one `depth`, and `regroup` takes each level to its owners.
+    """
+    depth = max(depth, request.depth)
     coarse, levels, dimension = request.coarse, request.split.levels, request.coarse.dimension
     by_level = np.argsort(levels, kind="stable")
-    starts = np.searchsorted(levels[by_level], np.arange(request.depth + 1))
+    starts = np.searchsorted(levels[by_level], np.arange(depth + 1))
     finer = tiles.empty(0, dimension)
-    for level in reversed(range(request.min_level, request.depth)):
+    for level in reversed(range(request.min_level, depth)):
         wanted = by_level[starts[level] : starts[level + 1]]
         longest = _SPAN_WORDS // tiles.empty(level + 1, dimension).shape[1]
         rule = _rule(level, request.balance, dimension)
@@ -64,7 +73,7 @@ def sweep(request: Request) -> Iterator[tuple[int, Ints]]:
             for span in spans(len(wanted), longest)
         ]
         finer = tiles.union_all(map_threads(lambda task: task(), tasks) or [tiles.empty(level, dimension)])
-        yield level, finer
+        yield level, (finer := regroup(finer, level) if regroup else finer)
 
 
 def _listed(cells: Cells, which: Ints, level: int, dimension: int) -> Ints:
@@ -74,11 +83,26 @@ def _listed(cells: Cells, which: Ints, level: int, dimension: int) -> Ints:
 def _required(finer: Ints, rule: _Rule, coarse: CoarseMesh) -> Ints:
     """The cells that some split cells one level finer require to be split."""
     dimension = coarse.dimension
+    if not coarse.has_corner_links:
+        return _required_by_faces(tiles.to_cells(finer, rule.level + 1, dimension), len(rule.ways) > 0, coarse)
     own = tiles.empty(rule.level, dimension, len(finer))
     # Only the rows that get written take up memory. A spare one holds a tile on its way through a tree's links.
     spilled = tiles.empty(rule.level, dimension, len(finer) * len(rule.ways) * max(1, coarse.most_links) + 1)
     own_count, spilled_count = _step_up(finer, rule, cube_tables(dimension), coarse.links, own, spilled)
     return tiles.union(own[:own_count], tiles.combined(spilled[:spilled_count]))
+
+
+def _required_by_faces(split: Cells, is_balanced: bool, coarse: CoarseMesh) -> Ints:
+    """The parents, and their neighbours across each face on which one of the split cells lies."""
+    dimension, (steps, sides), parents = coarse.dimension, coarse.steps, split.parents(coarse.dimension)
+    firsts = np.flatnonzero(np.diff(parents.to_rows(), axis=0, prepend=-1).any(axis=1))
+    touched = np.bitwise_or.reduce((steps.behind[:, None, :, 0] >= 0) << steps.step_parent, axis=2) * is_balanced
+    masks = touched[types_at(coarse, parents), last_digits(split.keys, split.levels, dimension)]
+    which, faces = np.nonzero(np.bitwise_or.reduceat(masks, firsts)[:, None] >> sides.ways & 1)
+    beside, _ = face_neighbours(coarse, parents[firsts[which]], faces)
+    return tiles.from_cells(
+        Cells.concatenate([parents[firsts], beside[beside.trees >= 0]]), int(parents.levels[0]), dimension
+    )
 
 
 @functools.cache

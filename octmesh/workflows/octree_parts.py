@@ -23,7 +23,8 @@ from octmesh.forest.ghost import ghost_layer
 from octmesh.forest.regions import cut_faces
 from octmesh.forest.reorder import sums_before
 from octmesh.forest.tables import Table
-from octmesh.formats.mesh_writer import Layout, filling
+from octmesh.formats.explicit import Layout
+from octmesh.formats.mesh_writer import filling, tree_rows
 from octmesh.formats.parts_folder import PartsFolder
 from octmesh.formats.spill import Spill, Spilled
 from octmesh.keys import rows
@@ -43,6 +44,7 @@ INTERFACE = "octmesh_interface"
 def split_octree(mesh: Mesh, labels: Array, parts: PartsFolder, *, xdmf: bool) -> None:
     """Collective. Ranks take the parts in turn."""
     forest, comm, cells = mesh.forest, mesh.forest.comm, mesh.forest.leaves[:]
+    mesh.coarse.require_whole("splitting into files")
     numbers, labels = forest.first_index + np.arange(len(mesh)), labels.astype(np.int64)
     fields = checked_fields(mesh.fields, forest) | {CELL_ID: numbers}
     tables = mesh.tables | {INTERFACE: cut_faces(ghost_layer(forest, "face"), labels)}
@@ -217,7 +219,7 @@ def _write(bare: Mesh, datasets: dict[str, tuple[Spill, int]], by_tree: Ints, by
             terms_of(Leaves(offsets, stored["forest/keys"][span], stored["forest/levels"][span])[:], bare.coarse)
         )
     checksum = from_terms(np.concatenate(terms), SERIAL)
-    arrays: dict[str, Any] = stored | {"holes/keys": holes.keys, "holes/levels": holes.levels}
+    arrays: dict[str, Any] = stored | {"holes/keys": holes.keys, "holes/levels": holes.levels} | tree_rows(bare.coarse)
     layout: Layout = {name: (values.shape, values.dtype) for name, values in arrays.items()}
     counted = {
         "forest/cells_per_level": by_level,

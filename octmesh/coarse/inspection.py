@@ -1,0 +1,102 @@
+"""Checks on the elements that users give as trees. Each refusal names an element."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from octmesh.base import progress
+from octmesh.base.arrays import Array, Bools, Bytes, Floats, Ints
+from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.limits import LONGEST_LENGTH
+from octmesh.keys.boxes import BoxTree
+from octmesh.shapes.reference import CORNER_COUNTS, PRISM, TETRAHEDRON, TRIANGLE
+
+_FLAT = 1e-11
+# Of a face's size. Files often have no more than seven digits.
+_TOUCHING = 1e-6
+# For each shape, [corner, axis, (from, to)]: edges that are right-handed at every corner of a sound element.
+_FRAMES = {d: [[(c & ~(1 << a), c | 1 << a) for a in range(d)] for c in range(2**d)] for d in (1, 2, 3)}
+_FRAMES |= {TRIANGLE: [[(0, 1), (0, 2)]], TETRAHEDRON: [[(0, 1), (0, 2), (0, 3)]]}
+_FRAMES[PRISM] = [[(z, z + 1), (z, z + 2), (c, c + 3)] for z in (0, 3) for c in range(3)]
+
+
+def checked_table(name: str, given: ArrayLike, kinds: str, widths: tuple[int, ...]) -> Array:
+    try:
+        table = np.asarray(given) if np.size(given) else np.empty((0, widths[0]), np.int64)
+    except ValueError:  # Rows of different lengths.
+        table = np.empty(0)
+    if table.ndim != 2 or table.shape[1] not in widths or table.dtype.kind not in kinds:
+        wanted = f"{'numbers' if 'f' in kinds else 'integers'} in rows of {' or '.join(map(str, widths))}"
+        raise UsageError(f"{name} must be {wanted}, not {table.dtype} of shape {table.shape}")
+    return table
+
+
+def checked_vertices(given: ArrayLike) -> Floats:
+    points = checked_table("vertices", given, "iuf", (3, 2, 1)).astype(np.float64)
+    if not (np.abs(points) < LONGEST_LENGTH).all():
+        raise UsageError(f"the vertices of a coarse mesh must be finite, and below {LONGEST_LENGTH:g}")
+    return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+
+
+def refuse(faulty: Bools, names: Array, fault: str, cure: str = "repair the coarse mesh") -> None:
+    if faulty.any():
+        raise OctmeshError(f"element {names[faulty.argmax()]} {fault}; {cure}")
+
+
+def require_sound(shapes: Bytes, tree_vertices: Ints, vertices: Floats, names: Array) -> None:
+    cure = "correct its corners and their order"
+    for shape in np.unique(shapes).tolist():
+        own, frames = tree_vertices[shapes == shape, : CORNER_COUNTS[shape]], np.array(_FRAMES[shape])
+        refuse((np.diff(np.sort(own, axis=1)) == 0).any(axis=1), names[shapes == shape], "has a vertex twice", cure)
+        is_folded = np.zeros(len(own), np.bool_)
+        for start in range(0, len(own), 2**14):
+            corners = vertices[own[start : start + 2**14]]
+            edges = corners[:, frames[..., 1]] - corners[:, frames[..., 0]]
+            edges /= np.maximum(np.abs(edges).max(axis=(1, 3), keepdims=True), np.finfo(float).tiny)
+            normals = np.cross(edges[:, :, 0], edges[:, :, 1]) if edges.shape[2] > 1 else edges[:, :, 0]
+            sizes = (normals * (edges[:, :, 2] if edges.shape[2] == 3 else normals.mean(axis=1, keepdims=True))).sum(
+                axis=2
+            )
+            is_folded[start : start + 2**14] = (sizes.min(axis=1) < -_FLAT) | (sizes.max(axis=1) <= 0)
+        refuse(is_folded, names[shapes == shape], "is inverted, twisted or flat", cure)
+
+
+def require_conforming(faces: Floats, names: Array) -> None:
+    """For the faces that no other matches, as [face, corner, axis] padded with the last: none lies on another."""
+    if len(faces) < 2:
+        return
+    low, high, middles = faces.min(axis=1), faces.max(axis=1), faces.mean(axis=1)
+    slack = _TOUCHING * (high - low).max(axis=1, keepdims=True)
+    own, other = BoxTree(np.stack([low - slack, high + slack], axis=1)).touching(middles, middles)
+    own, other = own[names[own] != names[other]], other[names[own] != names[other]]
+    # A quadrilateral is taken with both of its diagonals, since it may be warped.
+    distances = [
+        _distances(faces[other][:, corners], middles[own]) for corners in ([0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3])
+    ]
+    is_on = np.minimum.reduce(distances) <= np.minimum(slack[own], slack[other])[:, 0]
+    own, other = own[is_on], other[is_on]
+    gaps = np.abs(faces[own][:, :, None] - faces[other][:, None]).max(axis=3)
+    is_twin = np.maximum(gaps.min(axis=1), gaps.min(axis=2)).max(axis=1, initial=0) <= slack[own, 0]
+    if not is_twin.all():
+        first = is_twin.argmin()
+        raise OctmeshError(
+            f"element {names[own[first]]} has a face that does not conform to that of element {names[other[first]]}; "
+            "elements must meet in whole faces, so put a prism between a hexahedron and a tetrahedron"
+        )
+    if len(own):
+        progress.warn(
+            f"elements {names[own[0]]} and {names[other[0]]} touch in a face but do not share its nodes, so they are "
+            "not neighbours; merge the nodes unless a wall lies there"
+        )
+
+
+def _distances(triangles: Floats, points: Floats) -> Floats:
+    """A triangle may have collapsed."""
+    edges, offsets = np.roll(triangles, -1, axis=1) - triangles, points[:, None] - triangles
+    shares = np.clip(
+        (offsets * edges).sum(axis=2) / np.maximum((edges * edges).sum(axis=2), np.finfo(float).tiny), 0, 1
+    )
+    beside = np.linalg.norm(offsets - shares[:, :, None] * edges, axis=2).min(axis=1)
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+    is_over = ((np.cross(edges, offsets) * normals[:, None]).sum(axis=2) > 0).all(axis=1)
+    return np.where(is_over, np.abs((offsets[:, 0] * normals).sum(axis=1)), beside)

@@ -1,0 +1,45 @@
+"""From a coarse mesh that one rank has to one that is partitioned."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from octmesh.base.errors import UsageError
+from octmesh.coarse.hybrid import DATA, Hybrid, Summary
+from octmesh.coarse.mesh import CoarseMesh
+from octmesh.parallel.communicator import Communicator
+from octmesh.shapes.cube import corner_offsets, face_tables
+from octmesh.shapes.steps import packed
+
+
+def on_first_rank(coarse: CoarseMesh | None, comm: Communicator) -> Hybrid:
+    """Collective. Only the first rank's `coarse` counts, and that rank owns all trees until a forest moves them."""
+    whole = None if comm.rank or coarse is None else coarse if isinstance(coarse, Hybrid) else _by_faces(coarse)
+    summary, none = comm.broadcast(
+        cast(Any, whole and (whole.summary, {n: own[:0] for n, own in whole.columns.items()}))
+    )
+    offsets = np.r_[0, np.full(comm.size, summary.tree_count)]
+    return Hybrid.from_rows(summary, whole.columns if whole else none, offsets, comm)
+
+
+def _by_faces(cubes: CoarseMesh) -> Hybrid:
+    if getattr(cubes, "curved", None):
+        raise UsageError("a curved coarse mesh cannot be partitioned; leave its trees whole")
+    cubes, dimension, count = cubes.along("morton"), cubes.dimension, cubes.tree_count
+    tables, links, trees = face_tables(dimension), cubes.links, np.arange(count, dtype=np.int32)
+    sides = trees[:, None] * np.int64(3**dimension) + tables.directions
+    is_linked, first = links.offsets[sides + 1] > links.offsets[sides], links.offsets[sides]
+    faces, symmetries = np.arange(2 * dimension), np.r_[links.symmetries, 0][first]
+    corners = cubes.place(np.repeat(trees, 2**dimension), np.tile(corner_offsets(dimension).astype(float), (count, 1)))
+    columns = {
+        "ids": cubes.trees.ids,
+        "shapes": cubes.trees.shapes,
+        "corners": corners.reshape(count, -1, 3),
+        "boundaries": cubes.boundaries,
+        "neighbours": np.where(is_linked, np.r_[links.trees, 0][first], -1).astype(np.int64),
+        "neighbour_faces": (tables.facing[faces, symmetries] * is_linked).astype(np.uint8),
+        "turns": (packed(tables.corner_beyond)[faces, symmetries] * is_linked).astype(np.uint8),
+    }
+    columns |= {DATA + name: values for name, values in sorted(cubes.tree_data.items())}
+    summary = Summary(count, cubes.shapes, tuple(cubes.bounds.ravel().tolist()), cubes.edge_range, cubes.boundary_names)
+    return Hybrid.from_rows(summary, columns, np.array([0, count]), None)

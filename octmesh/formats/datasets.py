@@ -1,0 +1,57 @@
+"""Taking things out of an HDF5 file that is not trusted. Whatever is amiss raises ValueError."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import DTypeLike
+
+from octmesh.base.arrays import Array
+from octmesh.base.memory import require_memory
+
+_BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
+_MOST_PACKING = 1100  # Of gzip.
+
+
+def require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)
+
+
+def text_of(value: object) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def member_of(group: h5py.Group, name: str, kind: type = h5py.Group) -> Any:
+    """Nothing that leads to another file, or that would have HDF5 load a plug-in, gets past here."""
+    is_plain = isinstance(name, str) and "/" not in name and isinstance(group.get(name, getlink=True), h5py.HardLink)
+    require(is_plain and isinstance(member := group[name], kind), f"{group.name.rstrip('/')}/{name} is missing")
+    if kind is h5py.Dataset:
+        require(not member.is_virtual and not member.external, f"{member.name} points into another file")
+        properties = member.id.get_create_plist()
+        filters = {properties.get_filter(index)[0] for index in range(properties.get_nfilters())}
+        require(filters <= _BUILT_IN_FILTERS, f"{member.name} is packed with a plug-in, and only gzip can be read")
+        require(member.shape and member.dtype.kind in "iufS", f"{member.name} is not an array of plain values")
+        require(member.id.get_storage_size() * _MOST_PACKING >= member.nbytes, f"{member.name} was never written")
+    return member
+
+
+def array_of(
+    group: h5py.Group,
+    name: str,
+    dtype: DTypeLike | None,
+    shape: tuple[int | None, ...] | None,
+    rows: slice | None = None,
+) -> Array:
+    """A dataset, or some of its rows. None stands for any type, any shape, or any length of one axis."""
+    dataset = member_of(group, name, h5py.Dataset)
+    if shape is not None:
+        fits = dataset.ndim == len(shape) and all(
+            wanted in (None, found) for wanted, found in zip(shape, dataset.shape, strict=True)
+        )
+        require(fits, f"{dataset.name} has shape {dataset.shape}")
+    native = dataset.dtype.newbyteorder("=")
+    require(dtype is None or native == dtype, f"{dataset.name} has type {dataset.dtype}")
+    size = dataset.nbytes if rows is None else dataset.nbytes // max(len(dataset), 1) * (rows.stop - rows.start)
+    require_memory(size, f"loading {dataset.file.filename}", "use a machine with more, or more nodes")
+    return np.asarray(dataset[rows or ()], native)
