@@ -117,6 +117,31 @@ def voxels(bench: Bench) -> Iterator[Row]:
         )
 
 
+def ghosts(bench: Bench) -> Iterator[Row]:
+    yield "Uniform forest on two ranks", "Cells", "Ghosts a rank", "Time", "A ghost", "Against one level less"
+    for name, level in (("cube", 8), ("tetrahedral_cube", 7), ("prisms", 8), ("hybrid_cube", 7)):
+        small, large = (job(2, "ghosts", name, level + more, script="hybrid_jobs.py") for more in (-1, 0))
+        rows = [(f"`{name}`, level {level}", large["seconds"], f"{large['seconds'] / small['seconds']:.2f} times")]
+        if name == "cube":
+            peer = bench.p4est.build(Request(coarse.cube(), Cells.empty(), level, "none"), 2, face_ghosts=15)
+            if peer["ghosts"] != large["ghosts"]:
+                raise click.ClickException("octmesh and p4est found different ghosts")
+            rows.append(("p4est, the same", peer["seconds"]["ghost"], ""))
+        for title, took, growth in rows:
+            each = f"{1e6 * took / large['ghosts']:.2f} µs"
+            yield title, f"{large['cells']:,}", f"{large['ghosts']:,}", f"{1e3 * took:.3g} ms", each, growth
+
+
+def trees(bench: Bench) -> Iterator[Row]:
+    yield "Ranks", "Trees a rank", "Held a rank", "Peak while built", "Moving 43 %", "Against a bare exchange"
+    for ranks, layers in ((2, 40), (2, 10), (4, 10)):
+        found = job(ranks, "trees", layers, script="hybrid_jobs.py")
+        moving = f"{found['seconds']:.3g} s, {found['moved'] / found['seconds']:,.0f} trees a second"
+        ratio = f"{found['seconds'] / found['bare_seconds']:.1f} times that of {size_text(found['bytes'])}"
+        memory = (size_text(found[key]) for key in ("held", "peak"))
+        yield str(ranks), f"{found['trees']:,}", *memory, *((moving, ratio) if ranks == 2 else ("", ""))
+
+
 def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Report:
     command = [*launcher(ranks), Path(__file__).with_name(script), *arguments]
     return json.loads(subprocess.check_output(list(map(str, command))))
@@ -124,7 +149,20 @@ def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Repor
 
 GROUPS = {
     group.__name__: group
-    for group in (tree, containers, forest, traffic, immersed, voxels, reading, scaling, curves, unstructured)
+    for group in (
+        tree,
+        containers,
+        forest,
+        traffic,
+        immersed,
+        voxels,
+        reading,
+        scaling,
+        curves,
+        unstructured,
+        ghosts,
+        trees,
+    )
 }
 
 

@@ -158,14 +158,24 @@ int main(int argc, char **argv) {
     for (int rank = 0; rank < forest->mpisize; rank++) independent_nodes += nodes->global_owned_count[rank];
   }
 
+  long long ghost_count = 0;
+  for (int turn = 0; turn < atoi(option("face_ghosts", "0")); turn++) {
+    start = clock_of_all_ranks();
+    p4est_ghost_t *ghost = p4est_ghost_new(forest, P4EST_CONNECT_FACE);
+    double seconds = clock_of_all_ranks() - start;
+    if (turn == 0 || seconds < ghost_seconds) ghost_seconds = seconds;
+    ghost_count = ghost->ghosts.elem_count;
+    p4est_ghost_destroy(ghost);
+  }
+
   unsigned checksum = p4est_checksum(forest);
   struct rusage usage;
   getrusage(RUSAGE_SELF, &usage);
   if (forest->mpirank == 0)
     printf("{\"cells\": %lld, \"checksum\": \"%08x\", \"independent_nodes\": %lld, \"peak_memory\": %lld, "
-           "\"seconds\": {\"tree\": %.6f, \"ghost\": %.6f, \"nodes\": %.6f}}\n",
+           "\"ghosts\": %lld, \"seconds\": {\"tree\": %.6f, \"ghost\": %.6f, \"nodes\": %.6f}}\n",
            (long long)forest->global_num_quadrants, checksum, independent_nodes, 1024LL * usage.ru_maxrss,
-           tree_seconds, ghost_seconds, node_seconds);
+           ghost_count, tree_seconds, ghost_seconds, node_seconds);
   MPI_Finalize();
   return 0;
 }

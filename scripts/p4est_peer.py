@@ -38,9 +38,11 @@ class P4est:
             if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
                 raise MissingPeerError(f"cannot build the p4est driver; install libp4est-dev\n{done.stderr}")
 
-    def build(self, request: Request, **options: int) -> dict[str, Any]:
+    def build(self, request: Request, ranks: int = 1, **options: int) -> dict[str, Any]:
         """The driver's report on the forest that a request describes. `options` are further arguments."""
+        launcher = [shutil.which("mpiexec.openmpi") or "mpiexec", "--oversubscribe", "-n", str(ranks)]
         command = [
+            *launcher * (ranks > 1),
             self._program(request.coarse.dimension),
             self._describe(request.coarse),
             f"split={self._write_cells(request.split, request.coarse.dimension)}",
