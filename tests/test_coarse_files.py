@@ -76,12 +76,11 @@ def test_hexahedra_from_gmsh(gmsh, tmp_path, name, periodic):
 
 
 @pytest.mark.parametrize("name", FORMS)
-def test_unstructured_quadrilaterals_from_gmsh_and_no_triangles(gmsh, tmp_path, name):
+def test_unstructured_triangles_and_quadrilaterals_from_gmsh(gmsh, tmp_path, name):
     gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.generate(2)
-    with pytest.raises(OctmeshError, match=r"element \d+ is a triangle"):
-        octmesh.new(written(gmsh, tmp_path, name))
+    assert len(octmesh.new(written(gmsh, tmp_path, name))) == len(gmsh.model.mesh.getElementsByType(2)[0])
     gmsh.model.mesh.clear()
     gmsh.option.setNumber("Mesh.SubdivisionAlgorithm", 1)
     gmsh.model.mesh.generate(2)

@@ -52,6 +52,11 @@ def test_sums_are_the_same_bits_on_any_threads():
     np.testing.assert_allclose(sums(4), np.bincount(indices, values, 340))
 
 
+def test_a_loop_may_run_another():
+    inner = Scheduler(4, threads=2)
+    assert Scheduler(3, threads=2).run(lambda *_: inner.run(max)) == [[1, 2, 3, 4]] * 3
+
+
 def test_an_error_ends_the_run():
     with pytest.raises(ZeroDivisionError):
         Scheduler(np.zeros(100, int), threads=3).run(lambda start, stop: 1 / (start < 30))

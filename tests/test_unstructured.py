@@ -109,7 +109,13 @@ def test_vtk_reads_our_mixed_cells_the_right_way_out(tmp_path, peer):
 def test_gmsh_finds_its_groups_after_renumbering_and_after_merging(gmsh, tmp_path, order):
     gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
     gmsh.model.occ.synchronize()
-    for dimension, tags, name in ((3, [1], "air"), (2, [1], "in let"), (2, [2, 3], "wall")):
+    for dimension, tags, name in (
+        (3, [1], "air"),
+        (2, [1], "in let"),
+        (2, [2, 3], "wall"),
+        (2, [1, 3], "both"),
+        (3, [1], "all"),
+    ):
         gmsh.model.addPhysicalGroup(dimension, tags, name=name)
     gmsh.model.mesh.generate(3)
     gmsh.model.mesh.setOrder(order)
@@ -135,6 +141,53 @@ def test_gmsh_finds_its_groups_after_renumbering_and_after_merging(gmsh, tmp_pat
         gmsh.clear()
         gmsh.open(str(tmp_path / name))
         assert groups() == {name: pytest.approx(volumes) for name, volumes in expected.items()}
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_gmsh_fields_go_by_their_numbers_and_an_element_counts_once(gmsh, tmp_path, version, is_binary):
+    model, path = gmsh.model, str(tmp_path / "a.msh")
+    model.occ.addBox(0, 0, 0, 1, 1, 1)
+    model.occ.synchronize()
+    model.mesh.setPeriodic(2, [2], [1], [1, 0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
+    for dimension, tag in ((3, 1), (3, 1), (2, 1), (2, 2)):
+        model.addPhysicalGroup(dimension, [tag])
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.4)
+    model.mesh.generate(3)
+    model.mesh.renumberNodes(*model.mesh.computeRenumbering("RCMK"))
+    (nodes, points, _), view = model.mesh.getNodes(), gmsh.view.add("x")
+    for step in (0, 1):
+        gmsh.view.addHomogeneousModelData(view, step, model.getCurrent(), "NodeData", nodes, points[::3] + step)
+    for name, value in {
+        "Mesh.MshFileVersion": version,
+        "Mesh.Binary": is_binary,
+        "PostProcessing.Binary": is_binary,
+    }.items():
+        gmsh.option.setNumber(name, value)
+    gmsh.view.write(view, path)
+    octmesh.renumber(path, tmp_path / "b.msh")
+    for mesh in (read(path), read(tmp_path / "b.msh")):
+        np.testing.assert_allclose(
+            [mesh.point_data["x"], mesh.point_data["x@1"] - 1], [mesh.points[:, 0]] * 2, atol=1e-12
+        )
+        assert (
+            sum(map(len, mesh.cell_sets["group_3_2"]))
+            == len(mesh.cells_dict["tetra"])
+            == len(model.mesh.getElementsByType(4)[0])
+        )
+        pairs = np.concatenate([link[3] for link in mesh.gmsh_periodic])
+        np.testing.assert_allclose(np.diff(mesh.points[pairs], axis=1)[:, 0], [(-1, 0, 0)] * len(pairs), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::octmesh.OctmeshWarning")
+def test_medit_parts_carry_the_physical_groups_and_not_our_ids(tmp_path):
+    mesh = grid("tetra", 3)
+    mesh.cell_data["gmsh:physical"] = [tags + 1 for tags in mesh.cell_data["tag"]]
+    part = meshio.read(octmesh.partition(mesh, 3, tmp_path / "parts", split=True, format="mesh").files[0])
+    assert max(part.point_data["medit:ref"].max(), *map(max, part.cell_data["medit:ref"])) <= 3
+    merged = read(octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu").files[0])
+    merged.cell_data["tag"], mesh.point_data = [tags - 1 for tags in merged.cell_data["gmsh:physical"]], {}
+    assert shapes_of(merged, 12) == shapes_of(mesh, 12)
 
 
 @pytest.mark.parametrize("is_binary", [False, True])
@@ -210,7 +263,8 @@ def test_parts_that_a_tool_rewrote_without_ids_merge(tmp_path, kind, digits):
         part.points = part.points if digits is None else np.round(part.points + 1e-7, digits)
         count += sum(map(len, part.cells))
         part.write(file)
-    found = octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu")
+    with pytest.warns(OctmeshWarning, match="no part has u, v"):
+        found = octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu")
     merged = read(tmp_path / "a.vtu")
     assert (found.cells, found.restored) == (count, False)
     assert len(outline(merged)) == len(outline(mesh))

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints, Keys, offsets_from_counts
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
-from octmesh.base.jit import kernel
 from octmesh.base.limits import MAX_TREES
 from octmesh.base.memory import require_memory
 from octmesh.coarse import inspection, matching
+from octmesh.coarse.face_links import add_joins, agreeing, links_of
 from octmesh.coarse.inverse import Locator
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.coarse.offsets import fetched_ghosts, moved_trees, offsets_for, ranges_of
@@ -36,7 +36,7 @@ from octmesh.shapes.reference import (
     type_curve,
     types_of,
 )
-from octmesh.shapes.steps import Sides, Steps, shape_steps, view_numbers
+from octmesh.shapes.steps import Sides, Steps, shape_steps
 
 DATA = "data/"
 _BYTES_PER_TREE = 1500  # While the faces are being matched.
@@ -100,7 +100,9 @@ class Hybrid(CoarseMesh):
                 faces = np.r_[_checked_ids(vertex_ids, len(points)), -1][faces]
             found = matching.matched(faces, int(offsets[ranks.rank]), called, ranks)
             columns |= dict(zip(("neighbours", "neighbour_faces", "turns"), found, strict=True))
-            _join(columns, np.concatenate(ranks.allgather(inspection.checked_table("joins", joins, "iu", (5,)))), ranks)
+            add_joins(
+                columns, np.concatenate(ranks.allgather(inspection.checked_table("joins", joins, "iu", (5,)))), ranks
+            )
             local = FACE_CORNERS[shapes, : 2 * dimension]
             free = matching.free_faces(columns["corners"], local, (found[0] < 0) & (local[:, :, 0] >= 0), called)
             inspection.require_conforming(*joined(ranks.exchange({0: free}), free))
@@ -197,27 +199,11 @@ class Hybrid(CoarseMesh):
     @functools.cached_property
     def links(self) -> Links:
         """A ghost's links to trees that are not known are left out."""
-        neighbours, faces, turns = (self.columns[name] for name in ("neighbours", "neighbour_faces", "turns"))
-        offsets = np.zeros(self.tree_count * (2 * self.dimension + 1) + 1, np.int32)
-        trees, views = np.empty(neighbours.size, np.int32), np.empty(neighbours.size, np.int16)
-        tables = (self.trees.shapes, self.root_types, view_numbers(self.dimension))
-        _link(self.trees.ids, self.own.start, self.own.stop, neighbours, faces, turns, *tables, offsets, trees, views)
-        return Links(offsets, trees[: offsets[-1]], views[: offsets[-1]], np.zeros(offsets[-1], np.bool_))
+        return links_of(self.columns, self.own)
 
     def linked_faces_agree(self) -> Bools:
         """For each tree, whether every neighbour that is known has it as its neighbour, across a face that fits."""
-        neighbours, faces, turns = (self.columns[name] for name in ("neighbours", "neighbour_faces", "turns"))
-        trees, sides = np.nonzero(np.isin(neighbours, self.trees.ids))
-        others, theirs, turn = self.indices_at(neighbours[trees, sides]), faces[trees, sides], turns[trees, sides]
-        sizes = (FACE_CORNERS >= 0).sum(axis=2)[self.trees.shapes]
-        agrees = (neighbours[others, theirs] == self.trees.ids[trees]) & (faces[others, theirs] == sides)
-        agrees &= (sizes[trees, sides] == sizes[others, theirs]) & ((others != trees) | (theirs != sides))
-        agrees &= view_numbers(self.dimension)[0, self.root_types[others], theirs, turn] >= 0
-        for corner in range(4):
-            agrees &= (corner >= sizes[trees, sides]) | (
-                turns[others, theirs] >> 2 * (turn >> 2 * corner & 3) & 3 == corner
-            )
-        return np.bincount(trees[~agrees], minlength=self.tree_count) == 0
+        return agreeing(self.columns)
 
     def place(self, trees: Int32s, reference: Floats) -> Floats:
         return placed(self.trees.shapes, self.columns["corners"], trees, reference)
@@ -257,31 +243,6 @@ def _checked_ids(given: ArrayLike, count: int) -> Ints:
     return ids.astype(np.int64)
 
 
-def _join(columns: dict[str, Array], joins: Ints, comm: Communicator) -> None:
-    """Collective. All ranks have all joins."""
-    ids, width = columns["ids"], columns["neighbours"].shape[1]
-    joins = np.concatenate([joins, joins[:, [2, 3, 0, 1, 4]]]).astype(np.int64)
-    is_own = np.isin(joins[:, 0], ids)
-    trees, found = np.searchsorted(ids, joins[is_own, 0]), np.zeros(len(joins), np.int64)
-    found[is_own] = columns["shapes"][trees]
-    shapes = comm.total(found)
-    if not (shapes.all() and ((joins[:, [1, 4]] >= 0) & (joins[:, [1, 4]] < (width, 4))).all()):
-        raise UsageError("each join must be (tree, face, other tree, other face, orientation), counted from 0")
-    kinds = np.column_stack([shapes, joins[:, 1], np.roll(shapes, len(joins) // 2), joins[:, 3:]])[is_own]
-    kinds, which = np.unique(kinds, axis=0, return_inverse=True)
-    turns = np.array([matching.joining_turn(*kind, dimension=width // 2) for kind in kinds.tolist()], np.int64)[which]  # type: ignore[misc]
-    _, faces, others, their_faces, _ = joins[is_own].T
-    is_taken = (columns["neighbours"][trees, faces] >= 0) | (turns < 0)
-    inspection.refuse(
-        is_taken, ids[trees], "is joined across a face that does not fit or has a neighbour", "correct joins"
-    )
-    columns["neighbours"][trees, faces], columns["neighbour_faces"][trees, faces], columns["turns"][trees, faces] = (
-        others,
-        their_faces,
-        turns,
-    )
-
-
 def _extent(columns: dict[str, Array], comm: Communicator) -> tuple[tuple[float, ...], tuple[float, float]]:
     """Collective. The domain, and the range of the edges."""
     corners, lengths = columns["corners"], [np.empty(0)]
@@ -297,38 +258,3 @@ def _extent(columns: dict[str, Array], comm: Communicator) -> tuple[tuple[float,
     lows = np.min(comm.allgather([*(along.min(initial=np.inf) for along in flat.T), edges.min(initial=np.inf)]), axis=0)
     highs = np.max(comm.allgather([*(along.max(initial=-np.inf) for along in flat.T), edges.max(initial=0)]), axis=0)
     return (*lows[:3].tolist(), *highs[:3].tolist()), (float(lows[3]), float(highs[3]))
-
-
-@kernel
-def _link(
-    ids: Ints,
-    first: int,
-    stop: int,
-    neighbours: Ints,
-    faces: Bytes,
-    turns: Bytes,
-    shapes: Bytes,
-    types: Bytes,
-    numbers: Array,
-    offsets: Int32s,
-    trees: Int32s,
-    views: Array,
-) -> None:
-    """Own trees, from row `first` up to `stop`, have consecutive ids, so only ghosts need a search."""
-    count, width = 0, neighbours.shape[1]
-    for tree in range(len(ids)):
-        for face in range(width + 1):
-            beyond = neighbours[tree, face] if face < width else -1
-            other = beyond - ids[first] + first if first < stop else -1
-            if beyond >= 0 and not first <= other < stop:
-                other, high = 0, len(ids) - 1
-                while other < high:
-                    middle = (other + high) >> 1
-                    other, high = (middle + 1, high) if ids[middle] < beyond else (other, middle)
-            if beyond >= 0 and ids[other] == beyond:
-                theirs, turn, orientation = faces[tree, face], turns[tree, face], turns[tree, face] & 3
-                if shapes[tree] > shapes[other] or (shapes[tree] == shapes[other] and face > theirs):
-                    orientation = turns[other, theirs] & 3
-                trees[count], views[count] = other, numbers[orientation, types[other], theirs, turn]
-                count += 1
-            offsets[tree * (width + 1) + face + 1] = count

@@ -63,7 +63,7 @@ def _trees_of(found: Elements, name: str) -> CoarseMesh:
         progress.warn(f"{name} has elements of higher order; only their corners are used, so trees are straight")
     shapes = np.concatenate([np.full(len(block.numbers), SHAPES.index(block.shape.name), np.uint8) for block in blocks])
     numbers, corners = np.concatenate([block.numbers for block in blocks]), np.concatenate(list(map(_corners, blocks)))
-    groups = np.concatenate([0 * block.numbers if block.groups is None else block.groups for block in blocks])
+    groups = np.concatenate([0 * block.numbers if block.groups is None else block.groups[:, 0] for block in blocks])
     # MSH 2.2 lists an element once for each physical group that it is in.
     firsts = np.sort(np.unique(corners, axis=0, return_index=True)[1])
     shapes, numbers, corners, groups = shapes[firsts], numbers[firsts], corners[firsts], groups[firsts]
@@ -118,7 +118,7 @@ def _boundaries(found: Elements, dimension: int) -> dict[str, Ints]:
         for group in () if block.groups is None else np.unique(block.groups[block.groups > 0]).tolist():
             add(
                 found.group_names.get((dimension - 1, group), str(group)),
-                block.nodes[block.groups == group, : block.shape.corners],
+                block.nodes[(block.groups == group).any(axis=1), : block.shape.corners],
             )
     for (name, members), block in itertools.product(found.sets.items(), sheets):
         add(name, block.nodes[np.isin(block.numbers, np.concatenate(members)), : block.shape.corners])

@@ -1,5 +1,6 @@
 """Reading Gmsh's MSH files: versions 2.2 and 4.1, as text or binary."""
 
+import io
 import re
 from collections.abc import Callable
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Ints
 from octmesh.formats import elements
-from octmesh.formats.elements import Block, Elements, FormatError, Period
+from octmesh.formats.elements import Block, Elements, FormatError, Period, View
 from octmesh.formats.streams import decoded
 
 # Gmsh's type numbers, with the nodes of each, up to third order.
@@ -27,6 +28,7 @@ _TYPES = {
 }
 _SECTION = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)")
 _NAME = re.compile(r'^[ \t]*([0-3])[ \t]+(\d{1,18})[ \t]+"(.*)"', re.MULTILINE | re.ASCII)
+_VIEWS = ("NodeData", "ElementData", "ElementNodeData")
 _INT, _SIZE, _REAL = "<i4", "<u8", "<f8"
 
 
@@ -63,7 +65,7 @@ def is_gmsh(data: bytes) -> bool:
     return b"$MeshFormat" in data[: 2**16]
 
 
-def parse(data: bytes) -> Elements:
+def parse(data: bytes, *, with_views: bool = False) -> Elements:
     found, position = Elements(), data.index(b"$MeshFormat")
     version, mode, size = data[position : position + 200].split()[1:4]
     if not version.startswith((b"2", b"4.1")) or (mode != b"0" and size != b"8"):
@@ -78,10 +80,13 @@ def parse(data: bytes) -> Elements:
             raise FormatError("its binary numbers are not little-endian")
         if name == "PhysicalNames":
             found.group_names = {(int(d), int(tag)): text for d, tag, text in _NAME.findall(decoded(body))}
-        if name in readers:
+        if name in readers or (with_views and name in _VIEWS):
             is_binary = mode != b"0" and not (name == "Periodic" and readers is _READERS_2)
             try:
-                readers[name](_Numbers(body, is_binary), found)
+                if name in _VIEWS:
+                    found.views.append(_view(name, body, is_binary))
+                else:
+                    readers[name](_Numbers(body, is_binary), found)
             except (FormatError, ValueError, IndexError) as error:
                 cause = error if isinstance(error, FormatError) else "its numbers are malformed"
                 raise FormatError(f"in ${name}, {cause}") from None
@@ -92,6 +97,22 @@ def _type(number: int) -> tuple[elements.Shape, int]:
     if number not in _TYPES:
         raise FormatError(f"elements have type {number}, which is not one of first, second or third order")
     return _TYPES[number]
+
+
+def _view(section: str, body: bytes, is_binary: bool) -> View:
+    """Three counted lists of texts, reals and integers come first. Data at each element's nodes is left unread."""
+    stream = io.BytesIO(body)
+    texts, _, integers = ([stream.readline() for _ in range(min(int(stream.readline()), 99))] for _ in range(3))
+    name, (step, width, count) = decoded(b"".join(texts[:1])).strip().strip('"'), map(int, integers[:3])
+    count *= section != "ElementNodeData"
+    if not 0 < width < 2**20:
+        raise FormatError("its rows have an impossible length")
+    numbers = _Numbers(body[stream.tell() :], is_binary)
+    if is_binary:
+        records = numbers.take(count, np.dtype([("number", _INT), ("row", _REAL, (width,))]))
+        return View(section, name, step, records["number"].astype(np.int64), records["row"])
+    records = numbers.take(count * (1 + width), _REAL).reshape(count, 1 + width)
+    return View(section, name, step, records[:, 0].astype(np.int64), records[:, 1:])
 
 
 def _nodes_2(numbers: _Numbers, found: Elements) -> None:
@@ -121,17 +142,20 @@ def _elements_2(numbers: _Numbers, found: Elements) -> None:
         alike = (records[:, 1 - numbers.is_binary : 3] == header[1 - numbers.is_binary :]).all(axis=1)
         records = records[: len(alike) if alike.all() else alike.argmin()]
         rows = records[:, 3:].reshape(-1, width)
-        groups = rows[:, int(numbers.is_binary)] * bool(tags)
-        found.blocks.append(Block(shape, (rows if numbers.is_binary else records)[:, 0], rows[:, -nodes:], groups))
+        groups, entities = (rows[:, int(numbers.is_binary) + n] if n < tags else 0 * rows[:, 0] for n in (0, 1))
+        own = (rows if numbers.is_binary else records)[:, 0]
+        found.blocks.append(Block(shape, own, rows[:, -nodes:], kind, entities, groups[:, None]))
         remaining, values = remaining - len(rows), values[records.size :]
 
 
 def _periodic_2(numbers: _Numbers, found: Elements) -> None:
     for _ in range(numbers.line_of_count()):
-        dimension, _, _, count = numbers.integers(4, _INT).tolist()
+        dimension, image, original, count = numbers.integers(4, _INT).tolist()
         matrix = numbers.take(16 * (count < 0), _REAL)
         count = int(numbers.integers(1, _INT)[0]) if count < 0 else count
-        found.periods.append(Period(dimension, matrix, numbers.integers(2 * count, _INT).reshape(-1, 2)))
+        found.periods.append(
+            Period(dimension, matrix, numbers.integers(2 * count, _INT).reshape(-1, 2), (image, original))
+        )
 
 
 def _nodes_4(numbers: _Numbers, found: Elements) -> None:
@@ -147,14 +171,9 @@ def _elements_4(numbers: _Numbers, found: Elements) -> None:
         dimension, entity, kind = numbers.integers(3, _INT).tolist()
         shape, nodes = _type(kind)
         records = numbers.integers(int(numbers.integers(1, _SIZE)[0]) * (1 + nodes), _SIZE).reshape(-1, 1 + nodes)
-        found.blocks.append(
-            Block(
-                shape,
-                records[:, 0],
-                records[:, 1:],
-                np.full(len(records), found.entity_groups.get((dimension, entity), 0)),
-            )
-        )
+        groups = np.array(found.entity_groups.get((dimension, entity)) or [0])
+        tags = np.broadcast_to(entity, len(records)), np.broadcast_to(groups, (len(records), len(groups)))
+        found.blocks.append(Block(shape, records[:, 0], records[:, 1:], kind, *tags))
 
 
 def _entities_4(numbers: _Numbers, found: Elements) -> None:
@@ -162,16 +181,16 @@ def _entities_4(numbers: _Numbers, found: Elements) -> None:
         for _ in range(count):
             tag, _ = int(numbers.integers(1, _INT)[0]), numbers.take(6 if dimension else 3, _REAL)
             groups = numbers.integers(int(numbers.integers(1, _SIZE)[0]), _INT)
-            found.entity_groups[dimension, tag] = abs(int(groups[0])) if len(groups) else 0
+            found.entity_groups[dimension, tag] = np.abs(groups).tolist()
             numbers.take(int(numbers.integers(1, _SIZE)[0]) if dimension else 0, _INT)
 
 
 def _periodic_4(numbers: _Numbers, found: Elements) -> None:
     for _ in range(numbers.integers(1, _SIZE)[0]):
-        dimension = int(numbers.integers(3, _INT)[0])
+        dimension, image, original = numbers.integers(3, _INT).tolist()
         matrix = numbers.take(int(numbers.integers(1, _SIZE)[0]), _REAL)
         nodes = numbers.integers(2 * int(numbers.integers(1, _SIZE)[0]), _SIZE).reshape(-1, 2)
-        found.periods.append(Period(dimension, matrix, nodes))
+        found.periods.append(Period(dimension, matrix, nodes, (image, original)))
 
 
 _Reader = Callable[[_Numbers, Elements], None]

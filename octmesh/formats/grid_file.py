@@ -19,13 +19,15 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
 from octmesh.base.limits import LONGEST_LENGTH, MAX_LINKED_CELLS
-from octmesh.formats import gmsh_writer, stl, vtu
+from octmesh.formats import gmsh_grid, gmsh_writer, stl, vtu
 from octmesh.formats.publish import replacing_several
-from octmesh.formats.spill import in_spans
-from octmesh.formats.streams import stem_of
+from octmesh.formats.streams import gathered, pieces_of, size_of, stem_of
 from octmesh.formats.surface_file import read_surface_file
 from octmesh.unstructured.grid import SET, Block, Grid
 
+MEDIT_TAG = "medit:ref"
+_MEMORY_PER_BYTE = 6
+_WITHOUT_POINT_CELLS = ("medit", "abaqus", "xdmf")
 _WITH_SETS = ("abaqus", "exodus", "flac3d")
 _WITH_TEXT_FORM = ("gmsh22", "vtu", "vtk", "ply", "ansys", "flac3d")
 
@@ -54,7 +56,9 @@ def grid_from(source: Any) -> Grid:
             form = ("gmsh" if b"$MeshFormat" in file.read(2**12) else "ansys") if form == "gmsh22" else form
     except OSError as error:
         raise OctmeshError(f"cannot read {name}: {reason(error)}; check the path") from None
-    with _meshio_at_work(f"cannot read {name} as {form}", "export it again"), _mended_gmsh_reader():
+    with _meshio_at_work(f"cannot read {name} as {form}", "export it again"):
+        if form == "gmsh":
+            return _checked(gmsh_grid.parse(bytes(gathered(pieces_of(name), name, _MEMORY_PER_BYTE, size_of(name)))))
         return _from_meshio(meshio.read(name, form))
 
 
@@ -81,19 +85,13 @@ def to_meshio(grid: Grid, *, with_sets: bool = True) -> meshio.Mesh:
 
 def is_streamed(grid: Grid, path: Path, *, as_text: bool = False) -> bool:
     """Whether writing holds only a few rows at a time."""
-    types = {"vtu": vtu.TYPES, "gmsh22": {} if grid.periodic or as_text else gmsh_writer.TYPES}.get(format_of(path), {})
+    types = {"vtu": vtu.TYPES, "gmsh22": {} if as_text else gmsh_writer.TYPES}.get(format_of(path), {})
     return all(block.type in types for block in grid.blocks)
 
 
 def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
     """Write and publish a file, with any others that its format needs, and list them."""
     form = format_of(path)
-    if form == "gmsh22":  # These sets are what its physical groups give.
-        implied = [SET + name for name in grid.names if gmsh_writer.TAGS[0] in grid.cell_data]
-        kept = {
-            name: values for name, values in grid.cell_data.items() if name not in implied or not _is_group(grid, name)
-        }
-        grid = dataclasses.replace(grid, cell_data=kept)
     with replacing_several(path) as (temporary, files):
         if form == "stl":
             _write_stl(grid, temporary, as_text)
@@ -108,18 +106,36 @@ def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
     return files
 
 
-def _is_group(grid: Grid, name: str) -> bool:
-    tag, dimension = np.resize(grid.names[name.removeprefix(SET)], 2)
-    for span, block in grid.numbered_blocks():
-        for some in in_spans(range(span.start, span.stop)):
-            tags, members = (grid.cell_data[key][some.start : some.stop] for key in (gmsh_writer.TAGS[0], name))
-            if (((tags == tag) & (block.kind.dimension == dimension)) != members).any():
-                return False
-    return True
+def _fitted(grid: Grid, form: str, suffix: str) -> Grid:
+    """Without what meshio would fail on, or would take for something else."""
+    point_data, cell_data, blocks = dict(grid.point_data), dict(grid.cell_data), grid.blocks
+    if form == "medit":  # It has room for one tag, and meshio would take any field of integers for that.
+        point_data = {name: values for name, values in point_data.items() if name == MEDIT_TAG}
+        tags = next((cell_data[name] for name in (MEDIT_TAG, gmsh_writer.TAGS[0]) if name in cell_data), None)
+        cell_data = {} if tags is None else {MEDIT_TAG: tags[:].astype(np.int32)}
+    if form == "gmsh22":
+        cell_data = dict.fromkeys(gmsh_writer.TAGS, np.zeros(grid.offsets[-1], np.int32)) | cell_data
+        cell_data = {name: values for name, values in cell_data.items() if not _is_implied(grid, name)}
+    if form in _WITHOUT_POINT_CELLS and any(block.type == "vertex" for block in blocks):
+        progress.warn(f"a {suffix} file has no room for cells that are single points, so those are left out")
+        is_kept = np.repeat([block.type != "vertex" for block in blocks], np.diff(grid.offsets))
+        blocks = [block for block in blocks if block.type != "vertex"]
+        cell_data = {name: values[:][is_kept] for name, values in cell_data.items()}
+    return dataclasses.replace(grid, blocks=blocks, point_data=point_data, cell_data=cell_data)
+
+
+def _is_implied(grid: Grid, name: str) -> bool:
+    """Whether a field is just the set that a physical group's tags give."""
+    group = name.startswith(SET) and gmsh_writer.groups_of(grid).get(name.removeprefix(SET))
+    if not group or gmsh_writer.TAGS[0] not in grid.cell_data:
+        return False
+    has_dimension = np.repeat([block.kind.dimension == group[1] for block in grid.blocks], np.diff(grid.offsets))
+    return np.array_equal(has_dimension & (grid.cell_data[gmsh_writer.TAGS[0]][:] == group[0]), grid.cell_data[name][:])
 
 
 def _write_by_meshio(grid: Grid, path: Path, form: str, as_text: bool) -> None:
     settings = {"binary": False} if as_text and form in _WITH_TEXT_FORM else {}
+    whole, grid = grid, _fitted(grid, form, path.suffix)
     # meshio writes some numbers by their repr, to which numpy 2 adds the type.
     with _meshio_at_work(f"cannot write {path.name}", "choose another format"), np.printoptions(legacy="1.25"):
         meshio.write(path, to_meshio(grid, with_sets=form in _WITH_SETS), form, **settings)
@@ -128,7 +144,9 @@ def _write_by_meshio(grid: Grid, path: Path, form: str, as_text: bool) -> None:
             written = grid_from(path)
     except OctmeshError:
         raise OctmeshError(f"{path.name} cannot hold this mesh or its names; choose a format such as .vtu") from None
-    lost = [name for name in (*grid.point_data, *grid.cell_data) if name not in written.point_data | written.cell_data]
+    lost = [
+        name for name in (*whole.point_data, *whole.cell_data) if name not in written.point_data | written.cell_data
+    ]
     if written.offsets[-1] != grid.offsets[-1] or len(written.points) != len(grid.points):
         raise OctmeshError(f"{path.name} cannot hold all of this mesh's cells and points; choose a format such as .vtu")
     if lost := [name for name in lost if not name.startswith("octmesh_")]:
@@ -151,24 +169,8 @@ def _meshio_at_work(failure: str, cure: str) -> Iterator[None]:
         progress.warn(f"meshio: {' '.join(complaint.split())}")
 
 
-@contextlib.contextmanager
-def _mended_gmsh_reader() -> Iterator[None]:
-    """meshio 5.3 divides the cell fields of MSH 2.2 among blocks as if each had two cells."""
-    module = getattr(meshio.gmsh, "_gmsh22", None)
-    if module is None or not (divide := getattr(module, "cell_data_from_raw", None)):
-        yield
-        return
-    module.cell_data_from_raw = lambda cells, raw: divide([b[1] if isinstance(b, tuple) else b for b in cells], raw)
-    try:
-        yield
-    finally:
-        module.cell_data_from_raw = divide
-
-
-def _from_meshio(mesh: meshio.Mesh) -> Grid:
-    kept = [number for number, block in enumerate(mesh.cells) if len(block)]
-    blocks = [Block(mesh.cells[number].type, mesh.cells[number].data) for number in kept]
-    points = np.asarray(mesh.points)
+def _checked(grid: Grid) -> Grid:
+    points, blocks = grid.points, grid.blocks
     if not blocks or max(block.kind.dimension for block in blocks) == 0 or points.ndim != 2 or points.shape[1] > 3:
         raise OctmeshError("the mesh has no cells; export it again")
     if points.dtype.kind not in "iuf" or not np.abs(points).max(initial=0) < LONGEST_LENGTH:
@@ -181,7 +183,14 @@ def _from_meshio(mesh: meshio.Mesh) -> Grid:
             raise OctmeshError(
                 f"a {name} cell has a node that is not one of the {len(points):,} points; repair the mesh"
             )
-    grid = Grid(points, blocks, names=dict(mesh.field_data), periodic=list(mesh.gmsh_periodic or ()))
+    return grid
+
+
+def _from_meshio(mesh: meshio.Mesh) -> Grid:
+    kept = [number for number, block in enumerate(mesh.cells) if len(block)]
+    blocks = [Block(mesh.cells[number].type, mesh.cells[number].data) for number in kept]
+    points = np.asarray(mesh.points)
+    grid = _checked(Grid(points, blocks, names=dict(mesh.field_data), periodic=list(mesh.gmsh_periodic or ())))
     # Entities only say how MSH 4.1 had grouped the nodes, which no other order can use.
     grid.point_data = {name: np.asarray(values) for name, values in mesh.point_data.items() if name != "gmsh:dim_tags"}
     for name, parts in mesh.cell_data.items():

@@ -35,9 +35,14 @@ def write(path: Path, grid: Grid, *, as_text: bool) -> None:
     with path.open("wb") as file:
         array = functools.partial(_array, file, as_text)
         file.write(
-            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-            'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
-            f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n<Points>\n'.encode()
+            b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+            b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n<FieldData>\n'
+        )
+        for name, given in grid.names.items():
+            if (values := np.atleast_1d(given)).dtype.kind in _KINDS:
+                array(name, values.shape, values.dtype, [values])
+        file.write(
+            f'</FieldData>\n<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n<Points>\n'.encode()
         )
         padded = (np.pad(some, ((0, 0), (0, 3 - some.shape[1]))) for some in in_spans(grid.points))
         array("Points", (len(grid.points), 3), grid.points.dtype, padded)
@@ -63,7 +68,7 @@ def _array(
 ) -> None:
     stored, width = np.dtype(np.uint8 if dtype.kind == "b" else dtype).newbyteorder("<"), int(np.prod(shape[1:]))
     name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
-    components = f' NumberOfComponents="{width}"' * (len(shape) > 1)
+    components = f' NumberOfTuples="{shape[0]}"' + f' NumberOfComponents="{width}"' * (len(shape) > 1)
     kind = f"{_KINDS[stored.kind]}{8 * stored.itemsize}"
     form = "ascii" if as_text else "binary"
     file.write(f'<DataArray type="{kind}" Name={quoteattr(name)}{components} format="{form}">'.encode())

@@ -43,7 +43,10 @@ class Scheduler:
     def __init__(self, indices: ArrayLike, *, blocks: int | None = None, threads: int | None = None) -> None:
         with use_threads(threads):
             self.threads = thread_count()
-        table = np.asarray(indices)
+        try:
+            table = np.asarray(indices)
+        except ValueError:
+            raise UsageError("the rows of indices must have one length; pad them with -1") from None
         if table.ndim == 0:
             table = np.empty((whole_number("a loop's length", indices, 0, 2**62), 0), np.int64)
         if table.size and table.dtype.kind not in "iu":

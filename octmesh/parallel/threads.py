@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 SPAN_CELLS = 2**16
 
 _requested: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+_is_worker = contextvars.ContextVar("is_worker", default=False)
 _ranks_on_node = 1
 
 
@@ -61,7 +62,7 @@ def map_threads(work: Callable[[Item], Result], items: Iterable[Item], *, report
     On an error or interrupt, nothing is still running when this returns.
     """
     items = list(items)
-    threads = thread_count() if len(items) > 1 else 1
+    threads = thread_count() if len(items) > 1 and not _is_worker.get() else 1
     futures = []
     try:
         if threads > 1:
@@ -80,7 +81,7 @@ def map_threads(work: Callable[[Item], Result], items: Iterable[Item], *, report
 
 def _alone(work: Callable[[Item], Result], item: Item) -> Result:
     # A worker that waited for the pool could starve it.
-    _requested.set(1)
+    _is_worker.set(True)
     return work(item)
 
 

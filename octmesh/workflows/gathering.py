@@ -25,6 +25,9 @@ class Gathered:
         self._make, self._spills = functools.partial(make, rows), dict[str, Spill]()
         self._counts, self._parts = Counter[str](), 0
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._spills
+
     def add(self, ids: Ints, fields: Mapping[str, Array]) -> None:
         self._parts += 1
         for name, values in fields.items():

@@ -11,7 +11,8 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.arrays import Array, Ints, offsets_from_counts
 from octmesh.base.errors import OctmeshError, UsageError
-from octmesh.formats.grid_file import grid_from, is_streamed, write_grid
+from octmesh.formats.gmsh_writer import TAGS
+from octmesh.formats.grid_file import MEDIT_TAG, grid_from, is_streamed, write_grid
 from octmesh.formats.parts_folder import PartsFolder
 from octmesh.formats.spill import Spill, Spilled
 from octmesh.unstructured.grid import Block, Grid
@@ -54,6 +55,8 @@ def merge_grids(parts: PartsFolder, output: Path, *, as_text: bool) -> tuple[lis
             merger.add(file, Interface(*(arrays[f"{name}_{number}"] for name in Interface._fields)))
             progress.advance((number + 1) / len(parts.names))
         grid = merger.grid()
+        if lost := [name for name in parts.details["types"] if not merger.has_seen(name)]:
+            progress.warn(f"no part has {', '.join(lost)} any more, so the merged mesh is without")
         if not is_streamed(grid, output, as_text=as_text):
             progress.notice("this output needs the whole mesh in memory; .vtu and binary .msh files are streamed")
         facts = {"points": len(grid.points), "cells": int(grid.offsets[-1]), "restored": merger.is_intact}
@@ -117,7 +120,10 @@ class _Merger:
                 ids[span] = list(self._cells).index(kind) * _TYPE_STEP + before + np.arange(len(block.cells))
             self._counts[kind] = before + len(block.cells)
             spill.add(ids[span], numbers[block.cells])
-        self._cell_data.add(ids, self._own(piece.cell_data))
+        self._cell_data.add(ids, self._own(piece.cell_data, are_cells=True))
+
+    def has_seen(self, name: str) -> bool:
+        return name in OUR_FIELDS or name in self._point_data or name in self._cell_data
 
     def grid(self) -> Grid:
         """Its arrays are on disk."""
@@ -147,9 +153,12 @@ class _Merger:
             details["periodic"] if self.is_intact else [],
         )
 
-    def _own(self, fields: dict[str, Array]) -> dict[str, Array]:
+    def _own(self, fields: dict[str, Array], *, are_cells: bool = False) -> dict[str, Array]:
         """Without ours, and in their first types where a format has only widened them."""
         kept = {name: values for name, values in fields.items() if name not in OUR_FIELDS}
+        if MEDIT_TAG in kept and MEDIT_TAG not in self._details["types"]:  # The format's own name.
+            tags = kept.pop(MEDIT_TAG)
+            kept |= {TAGS[0]: tags} if are_cells and TAGS[0] in self._details["types"] else {}
         for name in kept.keys() & self._details["types"].keys():
             with np.errstate(all="ignore"):
                 narrow = kept[name].astype(self._details["types"][name], copy=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,9 @@ from octmesh.pipeline import checked_output
 from octmesh.unstructured.interpolation import Simplices
 from octmesh.unstructured.ordering import centres_of
 from octmesh.workflows.targets import grid_output, paths_among, require_one_process
+
+# Our own fields, sets, and the tags that meshio names after their formats.
+_NO_SOLUTION = re.compile(r"octmesh_|part$|(set|gmsh|medit|nastran|tetgen|ugrid|su2|avsucd|netgen|flac3d|obj):")
 
 
 class Transferred(NamedTuple):
@@ -80,8 +84,7 @@ def transfer(
 def _chosen(known: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
     if wanted:
         return [one_of("field", name, known) for name in wanted]
-    # Formats put a colon in the names of their tags, and so do sets.
-    return [name for name in known if ":" not in name and not name.startswith("octmesh_") and name != "part"]
+    return [name for name in known if not _NO_SOLUTION.match(name)]
 
 
 class _FromOctree:
@@ -132,6 +135,10 @@ class _FromGrid:
             raise UsageError("rules serve the cell data of octrees; leave them out")
         grid, self.outside = grid_from(source), 0
         self.names, self._simplices = _chosen(list(grid.point_data | grid.cell_data), wanted), Simplices(grid)
+        if any(block.cells.shape[1] > block.kind.corners for block in grid.blocks):
+            progress.warn("the source has cells of higher order, of which only the corners are used")
+        if len(grid.bulk.numbers) < grid.offsets[-1] and grid.cell_data.keys() & self.names:
+            progress.notice("cell data is taken from the cells of the highest dimension, for those on boundaries too")
 
     @staticmethod
     def checked(output: Any, *inputs: Any) -> Path:
