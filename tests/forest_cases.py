@@ -1,6 +1,6 @@
 """Forests for the tests in `on_ranks`, which `test_mpi` runs again on 2, 3 and 5 ranks.
 
-Every rank works out the whole expected forest by brute force, and checks its own share.
+The first rank works out the whole expected forest by brute force, and each checks its own share.
 """
 
 import functools
@@ -21,6 +21,11 @@ COMM = communicator()
 DEEP = ["deep periodic square", "deep cubes at edges and corners"]
 every_mesh = pytest.mark.parametrize("name", coarse_meshes.NAMES + DEEP)
 with_and_without_holes = pytest.mark.parametrize("holes", [False, True], ids=["whole", "holes"])
+
+
+def once(work):
+    """Collective. Only the first rank does the work, and only the first time."""
+    return functools.cache(lambda *given: COMM.broadcast(None if COMM.rank else work(*given)))
 
 
 class Case(NamedTuple):
@@ -68,13 +73,18 @@ def scattered(mesh, seed):
     return mesh.partitioned(counts=counts)
 
 
+@once
+def _leaves(name, balance):
+    return oracles.balanced_leaves(*wanted(name), 0, balance)
+
+
 @functools.cache
 def case(name, balance="none", holes=False):
     trees, split = wanted(name)
     divided = {cell.ancestor(level) for cell in split for level in range(cell.level + 1)}
     mesh = octmesh.new(trees).refined(lambda batch: [cell in divided for cell in cells_of(batch)], recursive=True)
     mesh = scattered(mesh, name)
-    leaves = oracles.balanced_leaves(trees, split, 0, balance)
+    leaves = _leaves(name, balance)
     if balance != "none":
         mesh = mesh.balanced(balance)
     if holes:
@@ -87,4 +97,4 @@ def case(name, balance="none", holes=False):
 
 @functools.cache
 def touching(name, holes, adjacency):
-    return oracles.touching(wanted(name)[0], case(name, holes=holes).leaves, adjacency)
+    return once(oracles.touching)(wanted(name)[0], tuple(case(name, holes=holes).leaves), adjacency)

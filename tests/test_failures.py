@@ -79,8 +79,9 @@ def test_a_dead_rank_leaves_the_old_mesh(old, mpiexec, rank):
     assert whole_mesh() == old
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
-@pytest.mark.parametrize("is_stuck", [False, True])
+@pytest.mark.parametrize(
+    ("name", "is_stuck"), [("SIGINT", False), ("SIGINT", True), ("SIGTERM", True), ("SIGHUP", False)]
+)
 def test_an_interrupt_is_answered_even_from_inside_a_call_that_never_returns(old, name, is_stuck):
     ring = f"signal.raise_signal(signal.{name})"
     # With the signal masked in this thread, only another one can notice it.

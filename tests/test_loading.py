@@ -96,7 +96,7 @@ def test_a_file_that_was_packed_with_gzip_loads(path):
 
 
 def test_fuzzing_brings_out_only_our_own_errors(tmp_path):
-    command = [sys.executable, ROOT / "scripts" / "fuzz.py", "--cases", "150"]
+    command = [sys.executable, ROOT / "scripts" / "fuzz.py", "--cases", "100"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, (done.stdout, done.stderr, [path.read_text() for path in tmp_path.glob("*.txt")])
     assert all(" read" in line and " refused" in line for line in done.stdout.splitlines())

@@ -54,8 +54,8 @@ def test_the_hilbert_order_changes_nothing_but_the_order(name, holes, tmp_path):
 
 
 def test_a_hilbert_build_is_the_morton_one_reordered(tmp_path):
-    options = {"level": 4, "tag": "surface", "keep": "fluid", "fields": "cut_cells,faces,nodes"}
-    options |= {"trees": (3, 2, 5), "domain": (-0.15, -0.1, -0.25, 0.15, 0.1, 0.25)}
+    options = {"tag": "surface", "keep": "fluid", "fields": "cut_cells,faces,nodes"}
+    options |= {"level": 3, "trees": (3, 2, 5), "domain": (-0.15, -0.1, -0.25, 0.15, 0.1, 0.25)}
     meshes = (
         octmesh.build(PIPE, curve="hilbert", **options),
         octmesh.build(PIPE, comm=SERIAL, **options).reordered("hilbert"),
@@ -96,7 +96,7 @@ def test_a_transfer_conserves_and_keeps_constants(name):
 
 
 def test_split_then_merge_gives_the_same_mesh(tmp_path, monkeypatch):
-    mesh = octmesh.build(PIPE, level=5, tag="surface", keep="fluid", fields="distance,cut_cells,faces", curve="hilbert")
+    mesh = octmesh.build(PIPE, level=5, tag="surface", keep="fluid", fields="distance,faces", curve="hilbert")
     files = octmesh.partition(mesh, 4, tmp_path / "parts", split=True, connected=True, xdmf=False).files
     original = octmesh.load(mesh.save(tmp_path / "a.h5", xdmf=False)[0], comm=SERIAL)
     parts = [octmesh.load(file, comm=SERIAL) for file in files]

@@ -7,7 +7,7 @@ import h5py
 import hybrids
 import numpy as np
 import pytest
-from forest_cases import COMM, gathered, scattered
+from forest_cases import COMM, gathered, once, scattered
 from hybrids import FACES, contacts, described, face_of
 
 import octmesh
@@ -35,8 +35,8 @@ def unbalanced(name, is_partitioned=False, holes=False, comm=None):
     return mesh if comm else scattered(mesh, name)
 
 
-@functools.cache
-def expected(name, holes=False):
+@once
+def expected(name, holes):
     cells = described(unbalanced(name, holes=holes, comm=SERIAL))
     return cells, contacts(cells)
 
@@ -109,8 +109,9 @@ def test_ghosts_and_faces_are_those_that_coordinates_give(name, is_partitioned, 
         assert_holds_its_trees_and_their_ghosts(mesh, hybrids.named(name))
 
 
-@functools.cache
+@once
 def balanced_by_hand(name):
+    """The cells, their checksum, and that after some coarsening."""
     mesh = unbalanced(name, comm=SERIAL)
     while True:
         levels = mesh.levels.tolist()
@@ -120,7 +121,11 @@ def balanced_by_hand(name):
             if any(levels[n] > levels[cell] + 1 for n, _ in others)
         }
         if not coarse_ones:
-            return mesh
+            return (
+                described(mesh),
+                mesh.checksum,
+                mesh.coarsened(lambda cells: by_chance(cells, 0.7), recursive=True).checksum,
+            )
         mesh = mesh.refined(np.isin(np.arange(len(mesh)), list(coarse_ones)))
 
 
@@ -130,11 +135,11 @@ def test_balance_is_the_least_and_data_follows(name, is_partitioned):
     mesh, least = unbalanced(name, is_partitioned).partitioned(), balanced_by_hand(name)
     mesh.fields["mass"] = mesh.volumes()
     balanced = scattered(mesh, 5).balanced(transfer={"mass": "sum"})
-    assert (gathered(described(balanced)), balanced.checksum) == (described(least), least.checksum)
+    assert (gathered(described(balanced)), balanced.checksum) == least[:2]
     merged = scattered(balanced, 6).coarsened(
         lambda cells: by_chance(cells, 0.7), recursive=True, transfer={"mass": "sum"}
     )
-    assert merged.checksum == least.coarsened(lambda cells: by_chance(cells, 0.7), recursive=True).checksum
+    assert merged.checksum == least[2]
     weighed = merged.partitioned(weights="mass")
     np.testing.assert_allclose(weighed.fields["mass"], weighed.volumes())
     if is_partitioned:

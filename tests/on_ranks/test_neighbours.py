@@ -10,6 +10,7 @@ from forest_cases import (
     cells_of,
     every_mesh,
     gathered,
+    once,
     touching,
     wanted,
     with_and_without_holes,
@@ -17,6 +18,7 @@ from forest_cases import (
 
 from octmesh import coarse
 from octmesh.base.choices import ADJACENCIES
+from octmesh.forest.contacts import BOUNDARY, HOLE
 
 
 @every_mesh
@@ -47,23 +49,29 @@ def face_points(trees, cell, face, side):
     return [set(oracles.images(trees, cell.tree, point, side)) for point in points]
 
 
-@every_mesh
-@with_and_without_holes
-def test_face_neighbours(name, holes):
-    own, trees = case(name, holes=holes), wanted(name)[0]
-    everything, index = case(name).leaves, {leaf: number for number, leaf in enumerate(own.leaves)}
-    present, side, faces = set(everything), 2**40, own.mesh.faces()
+@once
+def faces_by_hand(trees, everything, kept, side):
+    present, index = set(everything), {leaf: number for number, leaf in enumerate(kept)}
     expected = collections.defaultdict(set)
     for leaf, face in itertools.product(everything, range(2 * trees.dimension)):
         step = tuple((axis == face // 2) * (2 * (face % 2) - 1) for axis in range(trees.dimension))
         centre = face_points(trees, leaf, face, side)[-1]
         if not (besides := oracles.neighbours(trees, leaf, step)):
-            expected[leaf, face].add((faces.BOUNDARY, 0))
+            expected[leaf, face].add((BOUNDARY, 0))
         elif other := oracles.holder(present, besides[0]):
             theirs = [f for f in range(2 * trees.dimension) if face_points(trees, besides[0], f, side)[-1] == centre]
             (facing,) = set(theirs) - {face} if besides[0] == leaf else theirs
-            expected[leaf, face].add((index[other], facing) if other in index else (faces.HOLE, 0))
-            expected[other, facing].add((index[leaf], face) if leaf in index else (faces.HOLE, 0))
+            expected[leaf, face].add((index[other], facing) if other in index else (HOLE, 0))
+            expected[other, facing].add((index[leaf], face) if leaf in index else (HOLE, 0))
+    return expected
+
+
+@every_mesh
+@with_and_without_holes
+def test_face_neighbours(name, holes):
+    own, trees = case(name, holes=holes), wanted(name)[0]
+    side, faces = 2**40, own.mesh.faces()
+    expected = faces_by_hand(trees, tuple(case(name).leaves), tuple(own.leaves), side)
 
     numbers = [*own.share(range(len(own.leaves))), *faces.ghosts.global_indices.tolist(), faces.HOLE, faces.BOUNDARY]
     sides = itertools.product(own.share(own.leaves), range(2 * trees.dimension))
