@@ -13,6 +13,7 @@ from octmesh.parallel.launch import guard_start
 
 if TYPE_CHECKING:
     from octmesh import coarse, keys, trees
+    from octmesh.batching.runner import batch
     from octmesh.coarse.brick import Brick
     from octmesh.graphs.scheduler import Scheduler
     from octmesh.immersed.voxels import VoxelIndex
@@ -38,6 +39,7 @@ __all__ = [
     "TooLargeError",
     "UsageError",
     "VoxelIndex",
+    "batch",
     "build",
     "check",
     "coarse",
@@ -59,6 +61,7 @@ _HOMES = {
     "Mesh": "mesh",
     "MeshSize": "pipeline",
     "VoxelIndex": "immersed.voxels",
+    "batch": "batching.runner",
     "build": "pipeline",
     "check": "opening",
     "load": "opening",

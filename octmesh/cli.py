@@ -12,9 +12,12 @@ import click
 from octmesh import summaries, terminal
 from octmesh.base import interrupts, progress
 from octmesh.base.choices import BACKENDS, CURVES, ORDERS, one_of
+from octmesh.base.errors import UsageError
 from octmesh.base.version import VERSION
+from octmesh.completion import PATH, Words
 from octmesh.flags import (
     ascii_flag,
+    batch_flags,
     build_flags,
     choice,
     connected_flag,
@@ -26,6 +29,7 @@ from octmesh.flags import (
 )
 from octmesh.running import fail, run, seconds, start_clock
 from octmesh.summaries import Report
+from octmesh.sweeps import parsed_sweeps
 
 if TYPE_CHECKING:
     from octmesh.sources import Job
@@ -43,6 +47,7 @@ def cli() -> None:
       octmesh info bunny.h5
       octmesh check bunny.h5
       octmesh partition bunny.h5 --parts 8
+      octmesh batch cad/*.stl --sweep level=8,9,10 -o meshes
       octmesh compare bunny.stl --level 9
       octmesh renumber wing.msh wing-sorted.msh
     """
@@ -78,8 +83,38 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
 
 
 @cli.command()
+@mesh_flags
+@batch_flags
+@report_flags
+def batch(
+    surfaces: tuple[str, ...], sweep: tuple[str, ...], as_csv: bool, as_json: bool, quiet: bool, **flags: Any
+) -> None:
+    """Build a mesh for each surface or case file, and each swept value, on several processes.
+
+    One failure does not stop the rest, and a rerun skips what is up to date.
+
+    \b
+    Examples:
+      octmesh batch cad/*.stl --level 9 -o meshes
+      octmesh batch hull.stl --sweep level=8,9,10 --sweep balance=face,corner --csv > study.csv
+      octmesh batch cases/*.toml --sweep 'trees=1 1 1,2 2 2' --dry-run
+    """
+
+    def work(journal: progress.Journal) -> Report:
+        if as_csv and as_json:
+            raise UsageError("give only one of --csv and --json")
+        sweeps = parsed_sweeps(sweep, click.get_current_context().command)
+        from octmesh.batching import runner
+
+        start_clock()
+        return runner.batch_report(runner.batch(surfaces, sweep=sweeps, **_typed(flags))) | seconds(journal)
+
+    run(work, summaries.batch_csv if as_csv else summaries.batch_summary, as_json, quiet, is_data=as_csv)
+
+
+@cli.command()
 @surfaces_argument
-@click.option("--edges", metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
+@click.option("--edges", type=PATH, metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
 @report_flags
 def inspect(surfaces: tuple[str, ...], edges: str | None, as_json: bool, quiet: bool) -> None:
     """Describe surfaces and their faults, and advise on meshing them.
@@ -136,7 +171,7 @@ def check(mesh: str, as_json: bool, quiet: bool) -> None:
 @click.option("--parts", type=int, metavar="P", help="How many.  [default: the ranks]")
 @click.option("--weights", metavar="FIELD", help="Give parts equal sums of this field, not equal counts.")
 @click.option("--keep-families", is_flag=True, help="Never cut through a family of sibling leaves.")
-@click.option("--curve", metavar="|".join(CURVES), help="[default: an octree's own; otherwise hilbert]")
+@choice("--curve", CURVES, None, "[default: an octree's own; otherwise hilbert]")
 @connected_flag
 @click.option("--split", is_flag=True, help="Write a folder with a self-contained file for each part.")
 @format_flag
@@ -201,7 +236,7 @@ def remesh(**flags: Any) -> None:
 @click.argument("output", type=click.Path(readable=False))
 @choice("--curve", CURVES, "hilbert", "The order of the points.")
 @choice("--order", ORDERS, "ball", "Cells follow the balls of the points, or the curve.")
-@click.option("--permutations", metavar="FILE.npz", help="Save the old number of each new point and cell.")
+@click.option("--permutations", type=PATH, metavar="FILE.npz", help="Save the old number of each new point and cell.")
 @ascii_flag
 @report_flags
 def renumber(**flags: Any) -> None:
@@ -235,7 +270,14 @@ def transfer(**flags: Any) -> None:
 
 @cli.command()
 @mesh_flags
-@click.option("--backends", default=",".join(BACKENDS), show_default=True, metavar="A,B", help="Which to run.")
+@click.option(
+    "--backends",
+    type=Words(BACKENDS, several=True),
+    default=",".join(BACKENDS),
+    show_default=True,
+    metavar="A,B",
+    help="Which to run.",
+)
 @report_flags
 def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool, **flags: Any) -> None:
     """Compare the backends' time, memory and leaves, each in its own process.
@@ -271,12 +313,15 @@ def _workflow(name: str, summary: Callable[[Report], list[str]], as_json: bool, 
 
 
 def _job(surfaces: Sequence[str], flags: dict[str, Any]) -> "Job":
-    """Only the flags that were typed count, so that the others leave a case file's values alone."""
     from octmesh.sources import job_from
 
+    return job_from(list(surfaces), _typed(flags))
+
+
+def _typed(flags: dict[str, Any]) -> dict[str, Any]:
+    """Only the flags that were typed count, so that the others leave a case file's values alone."""
     source_of = click.get_current_context().get_parameter_source
-    typed = {name: value for name, value in flags.items() if source_of(name) != click.core.ParameterSource.DEFAULT}
-    return job_from(list(surfaces), typed)
+    return {name: value for name, value in flags.items() if source_of(name) != click.core.ParameterSource.DEFAULT}
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from octmesh.base.choices import BACKENDS, BALANCES, CURVES, FIELDS, FLUIDS, KEEPS, TAGS
+from octmesh.completion import PATH, Words
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.rules import RULES
 
@@ -21,13 +22,15 @@ def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return apply
 
 
-def choice(flag: str, choices: Sequence[str], default: str, text: str) -> Callable[[Any], Any]:
-    return click.option(flag, metavar="|".join(choices), default=default, show_default=True, help=text)
+def choice(flag: str, choices: Sequence[str], default: str | None, text: str, **more: Any) -> Callable[[Any], Any]:
+    """A flag for one of these words, which the help lists and the shell completes."""
+    metavar = "|".join(choices)
+    return click.option(
+        flag, type=Words(choices), metavar=metavar, default=default, show_default=True, help=text, **more
+    )
 
 
-surfaces_argument = click.argument(
-    "surfaces", metavar="SURFACE...", nargs=-1, required=True, type=click.Path(readable=False)
-)
+surfaces_argument = click.argument("surfaces", metavar="SURFACE...", nargs=-1, required=True, type=PATH)
 mesh_flags = _stacked(
     surfaces_argument,
     click.option("--level", type=int, metavar="L", help="The finest level. A tree's root is level 0."),
@@ -37,15 +40,17 @@ mesh_flags = _stacked(
     choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid, or all that touch one."),
     click.option(
         "--refine",
+        type=Words(list(RULES)[:-1]),
         multiple=True,
         metavar="RULE",
         help=f"Such as 'edges level=9'. Repeatable. One of: {', '.join(list(RULES)[:-1])}.",
     ),
     click.option("--buffer", type=int, metavar="N", help="Keep so many cells of each level round the next finer."),
-    click.option(
+    choice(
         "--balance",
-        metavar="|".join(BALANCES),
-        help="Across what neighbours differ by one level at most.  [default: face; corner with nodes]",
+        BALANCES,
+        None,
+        "Across what neighbours differ by one level at most.  [default: face; corner with nodes]",
     ),
     click.option(
         "--domain",
@@ -74,19 +79,27 @@ report_flags = _stacked(
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary."),
     click.option("-q", "--quiet", is_flag=True, help="Print no summary and no progress, only warnings and errors."),
 )
-mesh_argument = click.argument("mesh", type=click.Path(readable=False))
+mesh_argument = click.argument("mesh", type=PATH)
 
 
 connected_flag = click.option("--connected", is_flag=True, help="Trade cells until each part is one piece.")
 ascii_flag = click.option("--ascii", is_flag=True, help="Write an unstructured mesh as text, not binary.")
 format_flag = click.option("--format", metavar="SUFFIX", help="Of an unstructured mesh's parts.  [default: vtu]")
-build_flags = _stacked(
+content_flags = _stacked(
     choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one."),
-    click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell."),
+    click.option(
+        "--coarse-mesh", type=PATH, metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell."
+    ),
     click.option("--parts", type=int, metavar="P", help="Label so many parts, and measure them.  [default: the ranks]"),
     choice("--curve", CURVES, Options.curve, "The order of the cells. Consecutive Hilbert cells share a face."),
     connected_flag,
-    click.option("--fields", default="", metavar="A,B", help=f"Extra data: {', '.join(FIELDS)}."),
+    click.option(
+        "--fields",
+        type=Words(FIELDS, several=True),
+        default="",
+        metavar="A,B",
+        help=f"Extra data: {', '.join(FIELDS)}.",
+    ),
     choice(
         "--fluid", FLUIDS, Options.fluid, "Where the fluid is: outside or inside the surface, or above open terrain."
     ),
@@ -112,14 +125,24 @@ build_flags = _stacked(
         help="A Cartesian grid in each leaf.",
     ),
     click.option(
-        "-o",
-        "--output",
-        default=".",
-        type=click.Path(readable=False),
-        help="The HDF5 file.  [default: SURFACE's stem.h5]",
-    ),
-    click.option(
         "--xdmf/--no-xdmf", default=True, help="--no-xdmf writes the compact mesh alone, a sixth of the size."
     ),
     click.option("--dry-run", is_flag=True, help="Count the cells, estimate memory and disk, and write nothing."),
+)
+build_flags = _stacked(
+    content_flags,
+    click.option("-o", "--output", default=".", type=PATH, help="The HDF5 file.  [default: SURFACE's stem.h5]"),
+)
+batch_flags = _stacked(
+    content_flags,
+    click.option("-o", "--output", default=".", type=PATH, metavar="FOLDER", help="For the meshes.  [default: .]"),
+    click.option(
+        "--sweep",
+        multiple=True,
+        metavar="OPTION=A,B",
+        help="Build with each value. Repeatable. Put ; between values that have commas.",
+    ),
+    click.option("--jobs", type=int, metavar="N", help="Builds at a time, memory allowing.  [default: the cores]"),
+    click.option("--force", is_flag=True, help="Build even what is up to date."),
+    click.option("--csv", "as_csv", is_flag=True, help="Print CSV instead of the table."),
 )

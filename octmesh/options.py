@@ -181,6 +181,21 @@ class Options:
         self.periodic = checked_periodic(self.periodic, 3)
 
 
+# What a batch takes or varies. It settles the others itself.
+SWEEPABLE = tuple(name for name in Options.names() if name not in ("output", "dry_run", "comm"))
+
+
+def setting_text(value: object) -> str:
+    """An option's value, much as it would be typed."""
+    if isinstance(value, Mapping):
+        return " ".join(f"{key}={setting_text(inner)}" for key, inner in value.items())
+    if isinstance(value, list | tuple):
+        return " ".join(map(setting_text, value))
+    if isinstance(value, bool | float):
+        return str(value).lower().removesuffix(".0")
+    return "default" if value is None else str(value)
+
+
 def _points(flag: str, given: object) -> tuple[tuple[float, ...], ...]:
     """One point, or any number of them."""
     points = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

@@ -56,7 +56,9 @@ _COUNTING_BYTES = 8
 # At the surface's own level, a rule for its features would add nothing.
 _FEATURE_LEVELS = 2
 # Python, numpy, h5py and numba with its kernels.
-_IDLE_BYTES = 200 * 10**6
+IDLE_BYTES = 200 * 10**6
+# The peak for each triangle, without kinds and with them.
+_TRIANGLE_BYTES = 230, 650
 
 
 @dataclass(frozen=True)
@@ -257,4 +259,4 @@ def _size(request: Request, surface: Surface, options: Options, ranks: int) -> M
     if needed > (available := available_memory()):
         progress.warn(f"this mesh needs {size_text(needed)} of memory, but {size_text(available)} is available")
     file_size = estimated_size(cells, request.leaf_bytes + bytes_per_cell(options)[0], len(surface), point_type)
-    return MeshSize(cells, counts, needed + _IDLE_BYTES + 2 * surface.triangles.nbytes, file_size)
+    return MeshSize(cells, counts, needed + IDLE_BYTES + len(surface) * _TRIANGLE_BYTES[options.needs_kinds], file_size)

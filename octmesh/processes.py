@@ -94,10 +94,10 @@ class Worker:
         if code == -getattr(signal, "SIGKILL", 9):
             return TooLargeError("the system killed it, most likely for lack of memory")
         if code < 0 or code == interrupts.EXIT_CODE:
-            return CrashError(f"a signal ended its process: {signal.strsignal(-code if code < 0 else signal.SIGINT)}")
+            return CrashError(f"a signal ended its process: {signal.strsignal(-code if code < 0 else signal.SIGTERM)}")
         self._log.seek(max(0, self._log.seek(0, os.SEEK_END) - _LAST_WORDS_BYTES))
         lines = self._log.read().decode(errors="replace").strip().splitlines()
-        return CrashError(lines[-1] if lines else f"its process ended with exit code {code}")
+        return CrashError(lines[-1] if lines and code == 1 else f"its process ended with exit code {code}")
 
 
 def _send(pipe: IO[bytes], message: object) -> None:
@@ -128,10 +128,15 @@ def serve() -> None:
         signal.raise_signal(signal.SIGTERM)
         requests.put(None)
 
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Even if the owner ignores it.
+    def interrupt_once(*_: object) -> None:
+        signal.signal(signal.SIGTERM, lambda *_: None)  # A second one could cut the tidying short.
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # What Ctrl-C means is for the owner to say.
     code = interrupts.EXIT_CODE
     try:
         with interrupts.answered(lambda: None):
+            signal.signal(signal.SIGTERM, interrupt_once)
             threading.Thread(target=listen, daemon=True).start()
             while request := requests.get():
                 with progress.recording(_Relay(answers)):

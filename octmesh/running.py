@@ -48,8 +48,13 @@ def run(
     summary: Callable[[Report], list[str]],
     as_json: bool,
     quiet: bool,
+    *,
+    is_data: bool = False,
 ) -> None:
-    """Run a command and print its report. One with an "error" is printed too, and then exits with 1."""
+    """Run a command and print its report. One with an "error" is printed too, and then exits with 1.
+
+    A summary that `is_data` is printed however quiet the run is, as JSON is.
+    """
     with progress.recording(terminal.Terminal(quiet=quiet)) as journal:
         try:
             with _on_all_ranks():
@@ -63,7 +68,7 @@ def run(
     try:
         if as_json:
             terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
-        elif not quiet:
+        elif is_data or not quiet:
             terminal.print_lines(summary(report))
     except OSError as error:
         terminal.close_output()

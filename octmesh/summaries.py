@@ -1,13 +1,23 @@
 """Reports as short text for people."""
 
+import csv
+import io
+import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from octmesh.base.wording import count_text, numbers_text, product_text, size_text
+from octmesh.options import setting_text
 
 Report = dict[str, Any]
 _LEVELS_A_LINE = 5
 _PATCHES_SHOWN = 6
+_CSV_COLUMNS = (
+    *("status", "triangles", "cells", "checksum", "solid_volume", "seconds", "peak_memory", "file_size"),
+    *("estimated_memory", "estimated_file_size", "file", "reason", "warnings"),
+)
 _CHECK_TITLES = {
     "keys": "well-formed keys",
     "sorted": "sorted",
@@ -100,6 +110,52 @@ def compare_summary(report: Report) -> list[str]:
             rows.append((row["backend"], "-", "-", "-", "will not fit" if row["status"] == "too_large" else "failed"))
             notes.append(f"{row['backend']}: {row['reason']}")
     return _aligned(rows, right=(1, 2, 3)) + notes
+
+
+def batch_summary(report: Report) -> list[str]:
+    builds, rows = report["builds"], [["mesh", "status", "cells", "time", "memory", "disk"]]
+    for build in builds:
+        figures = ["-"] * 4
+        if "estimated_memory" in build:
+            sizes = (f"about {size_text(build[key])}" for key in ("estimated_memory", "estimated_file_size"))
+            figures = [count_text(build["cells"]), "-", *sizes]
+        elif "cells" in build:
+            sizes = (size_text(build[key]) for key in ("peak_memory", "file_size"))
+            figures = [count_text(build["cells"]), f"{build['seconds']['total']:.2f} s", *sizes]
+        rows.append([build["name"], build["status"].replace("_", " "), *figures])
+    reasons = [f"{build['name']}: {build['reason']}" for build in builds if "reason" in build]
+    totals = ", ".join(f"{count:,} {status}" for status, count in Counter(row[1] for row in rows[1:]).items())
+    folder = f"; the files are in {Path(report['files'][0]).parent}{os.sep}" if report["files"] else ""
+    return [*_aligned(rows, right=(2, 3, 4, 5)), *reasons, f"{totals}, in {report['seconds']['total']:.2f} s{folder}"]
+
+
+def batch_csv(report: Report) -> list[str]:
+    swept = list(report["builds"][0]["sweep"])
+    rows = [["name", "input", *swept, *_CSV_COLUMNS]]
+    for build in report["builds"]:
+        cells = build | {"file": "".join(build["files"][:1]), "warnings": "; ".join(build["warnings"])}
+        cells["seconds"] = round(build["seconds"]["total"], 3) if "checksum" in build else ""
+        if "estimated_memory" in build:
+            cells["peak_memory"] = cells["file_size"] = ""
+        values = [
+            build["name"],
+            build["input"],
+            *build["sweep"].values(),
+            *(cells.get(key, "") for key in _CSV_COLUMNS),
+        ]
+        rows.append(list(map(_csv_cell, values)))
+    return list(map(_csv_line, rows))
+
+
+def _csv_cell(value: object) -> str:
+    """A spreadsheet would run text that starts as a formula does, unless an apostrophe comes first."""
+    text = setting_text(value)
+    return f"'{text}" if not isinstance(value, int | float) and text.lstrip().startswith(tuple("=+-@")) else text
+
+
+def _csv_line(cells: list[str]) -> str:
+    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(cells)
+    return line.getvalue().removesuffix("\r\n")
 
 
 def _surface_row(report: Report) -> tuple[str, str]:

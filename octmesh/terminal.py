@@ -28,6 +28,11 @@ _failures: list[str] = []
 _failure_lock = threading.Lock()
 
 
+def _may_draw() -> bool:
+    """Anywhere else, all that is printed is plain lines. rich leaves the colours out under NO_COLOR."""
+    return sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+
+
 def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
     for line in lines if launch.is_first_rank() else ():
@@ -50,7 +55,7 @@ def print_failure(message: str, as_json: bool, warnings: Iterable[str] = ()) -> 
         if len(_failures) == 1:
             if as_json:
                 print_json({"error": message, "files": [], "warnings": list(warnings)})
-            if sys.stderr.isatty():
+            if _may_draw():
                 click.echo(_CLEAR_BAR, err=True, nl=False)
             print_lines([f"error: {message}"], err=True)
 
@@ -69,9 +74,10 @@ class Terminal(Listener):
         self._timer: threading.Timer | None = None
         self._bar: Progress | None = None
         self._fraction: float | None = None
+        self._notices: set[str] = set()
 
     def started(self, stage: str) -> None:
-        if not self._quiet and sys.stderr.isatty() and launch.is_first_rank():
+        if not self._quiet and _may_draw() and launch.is_first_rank():
             self._fraction = None
             self._timer = threading.Timer(_PATIENCE_SECONDS, self._show_bar, [stage])
             self._timer.daemon = True
@@ -93,7 +99,9 @@ class Terminal(Listener):
             self._timer = self._bar = None
 
     def notice(self, text: str) -> None:
-        if not self._quiet:
+        # Several workers may have the same to say.
+        if not self._quiet and text not in self._notices:
+            self._notices.add(text)
             self._say(f"note: {text}")
 
     def warning(self, text: str) -> None:

@@ -78,9 +78,10 @@ def writing(path: Path) -> Iterator[None]:
 
 def _remove_abandoned(folder: Path, prefix: str) -> None:
     with contextlib.suppress(OSError):
-        for path in folder.iterdir():
-            if re.fullmatch(re.escape(prefix) + r"[0-9a-f]{8}\.part", path.name) and is_abandoned(path):
-                interrupts.remove(path)
+        is_temporary = re.compile(re.escape(prefix) + r"[0-9a-f]{8}\.part").fullmatch
+        for name in filter(is_temporary, os.listdir(folder)):  # noqa: PTH208 (a batch's folder has thousands)
+            if is_abandoned(folder / name):
+                interrupts.remove(folder / name)
 
 
 @contextlib.contextmanager
