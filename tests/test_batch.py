@@ -1,3 +1,4 @@
+import contextvars
 import csv
 import json
 import os
@@ -34,7 +35,7 @@ class Local:
 
     def call(self, function, *arguments):
         with self.lock:
-            return function(*arguments)
+            return contextvars.Context().run(function, *arguments)
 
     def dismiss(self): ...
 
