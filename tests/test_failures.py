@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import h5py
@@ -15,6 +16,7 @@ from support import PIPE, binary_stl, random_triangles, saved, text_stl
 
 import octmesh
 from octmesh.base import memory
+from octmesh.base.locks import held
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
 OLD, NEW = (("build", PIPE, "--level", str(level), "-o", "a.h5") for level in (3, 5))
@@ -116,6 +118,10 @@ def test_a_report_that_cannot_be_printed_is_one_line(old):
 def test_runs_with_one_output_never_mix(old):
     script = "import octmesh, sys\nmesh = octmesh.new('cube', int(sys.argv[1]))\nfor _ in range(40): mesh.save('a.h5')"
     runs = [subprocess.Popen([sys.executable, "-c", script, level]) for level in "123"]
+    while any(done.poll() is None for done in runs):
+        with held(Path()):  # No run can publish meanwhile.
+            assert (whole_mesh() in (old, 8, 64, 512), Path("a.xmf").exists()) == (True, True)
+        time.sleep(0.05)
     assert [done.wait() for done in runs] == [0, 0, 0]
     assert (names(), whole_mesh() in (8, 64, 512)) == (["a.h5", "a.xmf"], True)
 
@@ -125,6 +131,16 @@ def test_runs_with_one_output_never_mix(old):
 def test_an_input_is_never_overwritten_under_another_name(octmesh_command, make, name):
     make(shutil.copy(PIPE, name), "b.stl")
     assert "also an input" in octmesh_command.refusal("build", "b.stl", "--level", 2, "-o", "a.h5", code=2)
+
+
+def test_a_read_only_mesh_is_kept(old):
+    Path("a.h5").chmod(0o444)
+    # Root may write anything, so it gives that right up: capability 1, in the effective set.
+    as_user = "import ctypes; libc = ctypes.CDLL(None); head = (ctypes.c_uint32 * 2)(0x20080522, 0); "
+    as_user += "sets = (ctypes.c_uint32 * 6)(); libc.capget(head, sets); sets[0] &= ~2; libc.capset(head, sets)"
+    done = run(as_user, *NEW)
+    assert errors(done) == ["error: cannot write a.h5: permission denied; fix that or choose another -o"]
+    assert (names(), whole_mesh()) == (["a.h5", "a.xmf"], old)
 
 
 def test_a_damaged_or_full_kernel_cache_costs_only_time(tmp_path):

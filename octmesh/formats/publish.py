@@ -13,6 +13,7 @@ import platform
 import re
 import secrets
 import shutil
+import stat
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -41,9 +42,12 @@ def require_writable(path: Path) -> None:
     """Find out before the work starts whether its result can be kept."""
     if not os.path.isdir(path.parent):  # noqa: PTH112 (never raises)
         raise OctmeshError(f"cannot write {path}: there is no folder {path.parent}; create it or change -o")
-    with staged(path):
-        if path.exists() and not path.is_file():
+    # Another run may remove the file at any moment.
+    with staged(path), contextlib.suppress(FileNotFoundError):
+        if not stat.S_ISREG(path.stat().st_mode):
             raise OctmeshError(f"cannot write {path}: it is not a regular file; choose another name with -o")
+        # Renaming would replace a file that was made read-only, and fail late on another user's in a shared folder.
+        os.close(os.open(path, os.O_WRONLY))
 
 
 def require_disk(path: Path, size: int, cure: str) -> None:
