@@ -16,6 +16,10 @@ TRIANGLES = random_triangles(7)
 TEXT, BINARY = text_stl(TRIANGLES), binary_stl(TRIANGLES)
 
 
+def with_count(count, order="little"):
+    return BINARY[:80] + count.to_bytes(4, order) + BINARY[84:]
+
+
 @pytest.mark.parametrize(
     "data",
     [
@@ -63,7 +67,11 @@ def test_every_solid_is_a_patch(tmp_path):
         (TEXT.replace(b".", b","), "as decimal points"),
         (BINARY + b"\n", "ignored what follows"),
         (BINARY + bytes(200), "ignored what follows"),
-        (BINARY[:80] + bytes(4) + BINARY[84:], "header to be wrong"),
+        *((BINARY + filler * size, "ignored what follows") for filler in (b"\xff", b"\xcd") for size in (100, 128)),
+        *((BINARY + np.random.default_rng(0).bytes(size), "ignored what follows") for size in (77, 5000)),
+        *((with_count(count), "header to be wrong") for count in range(7)),
+        (with_count(7, "big"), "count as big-endian"),
+        (with_count(7, "big")[:84] + np.frombuffer(BINARY[84:], "12f4,u2").byteswap().tobytes(), "numbers as big"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -104,6 +112,15 @@ def test_inspect_counts_each_fault(octmesh_command, peer):
         (binary_stl([]), "no triangles"),
         (BINARY[:-1], "truncated"),
         (BINARY[:40], "truncated"),
+        (with_count(3)[:-1], "damaged"),
+        (with_count(3)[:84] + np.arange(999, dtype="<i4").tobytes(), "not an STL file"),
+        (BINARY * 2, "second STL file joined on at byte 434"),
+        (BINARY * 26, "second STL file"),
+        (BINARY + TEXT, "second STL file"),
+        (TEXT.strip() + bytes(600) + TEXT[TEXT.index(b"endfacet") :], "line 51: a run of zeros"),
+        (TEXT[:-100] + bytes(600) + TEXT[-50:], "a run of zeros"),
+        (text_stl([np.ones((3, 3))], number=lambda _: "1.5-10"), "has '1.5-10'"),
+        (gzip.compress(gzip.compress(TEXT)), "gzip twice"),
         (binary_stl([*TRIANGLES, *np.zeros((9, 3, 3))]), "byte 434: 9 triangles are only zeros"),
         (binary_stl(TRIANGLES, b"two\nlines").replace(b"\n", b"\r\n"), "as if it were text"),
         (BINARY.decode("latin-1").encode(), "as if it were text"),
@@ -148,6 +165,27 @@ def test_long_numbers_are_rounded_as_python_rounds_them(tmp_path):
 
 def test_a_file_of_one_line_is_read(tmp_path):
     assert read_surface_file(saved(tmp_path / "a.stl", TEXT.replace(b"\n", b" "))).patches == {"part": 7}
+
+
+@pytest.mark.parametrize("change", [(b"normal 0 0 1", b""), (b"endsolid a", b"endsolid"), (b"solid", b"SOLID")])
+def test_solids_that_share_a_line_keep_their_names_and_facets(tmp_path, change):
+    data = (text_stl(TRIANGLES, "a") + text_stl(TRIANGLES, "b")).replace(*change).replace(b"\n", b" ")
+    assert read_surface_file(saved(tmp_path / "c.stl", data)).patches == {"a": 7, "b": 7}
+
+
+def test_a_fortran_exponent_of_three_digits_has_no_letter(tmp_path):
+    data = text_stl(np.reshape(["0.1234-100", "-1.5+101", "2.5-003"] * 3, (1, 3, 3)), number=str)
+    assert read_surface_file(saved(tmp_path / "a.stl", data)).triangles[0, 2].tolist() == [
+        0.1234e-100,
+        -1.5e101,
+        2.5e-3,
+    ]
+
+
+def test_a_name_in_a_legacy_encoding_is_a_guess(tmp_path):
+    data = text_stl(TRIANGLES, "Auslaß").decode().encode("cp1252")
+    with pytest.warns(OctmeshWarning, match="'Auslaß' as Windows-1252"):
+        assert read_surface_file(saved(tmp_path / "a.stl", data)).patches == {"Auslaß": 7}
 
 
 def test_files_that_were_joined_keep_their_names(tmp_path):

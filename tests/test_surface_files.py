@@ -76,6 +76,8 @@ def test_a_ply_file_that_is_cut_anywhere_is_refused(tmp_path, form, faces):
         (OBJ + "f -7 1 2", "beyond the first vertex"),
         (OBJ + "v 1 nan 2", "line 12: a vertex needs three"),
         (OBJ + "surf 0 1 0 1 1 2 3 4", "free-form"),
+        (OBJ * 9 + "\0" * 600 + "2 3\n" + OBJ, "line 100: a run of zeros"),
+        (ply("ascii").decode().replace("2 2 0", "2 2 0.1x"), "vertex 3 has '0.1x'"),
         ("v 1 2 3\n", "no triangles"),
         (ply("ascii", [(0, 1, -1)]).decode(), "not one of its 6"),
         ("ISO-10303-21;\n", "STEP model"),
@@ -87,6 +89,21 @@ def test_a_ply_file_that_is_cut_anywhere_is_refused(tmp_path, form, faces):
 def test_what_is_not_a_whole_surface_is_refused(tmp_path, data, cause):
     with pytest.raises(OctmeshError, match=cause):
         read_surface(saved(tmp_path / "a", data.encode()))
+
+
+@pytest.mark.parametrize(
+    ("data", "guess"),
+    [
+        (OBJ.strip().encode(), "ends within a face"),
+        (OBJ.replace("Body", "Düse").encode("cp1252"), "'Düse' as Windows-1252"),
+        (OBJ.replace(".", ",").encode(), "decimal points"),
+        (ply("ascii").replace(b"0.5", b"0,5"), "decimal points"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_guess_in_obj_or_ply_gets_a_warning(tmp_path, data, guess):
+    with pytest.warns(OctmeshWarning, match=guess):
+        assert area(read_surface(saved(tmp_path / "a", data)).triangles) == AREA
 
 
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=14), st.integers(0, 100))
@@ -171,6 +188,8 @@ def test_binary_ply_faces_may_have_colours_and_other_elements_after_them(tmp_pat
         "# x y z of the probes\n1.5\t\t\u22122\t3",
         "pos_z,pos_y,pos_x\n3,-2,1.5",
         '"1,5","-2","3"',
+        "(1.5 -2 3)",
+        "[1.5, -2, 3],",
     ],
 )
 def test_the_columns_of_a_point_file_are_found(tmp_path, text):
@@ -179,7 +198,19 @@ def test_the_columns_of_a_point_file_are_found(tmp_path, text):
 
 @pytest.mark.parametrize(
     "text",
-    ["x\ty\tz\tr\n1\t\t3\t9", '"1,200.5",3,4', "NA,NA,3", "1mm 2mm 3mm", "#SPILL!,2,3", "####;2;3", "1,500\t2.5\t3"],
+    [
+        "x\ty\tz\tr\n1\t\t3\t9",
+        '"1,200.5",3,4',
+        "NA,NA,3",
+        "1mm 2mm 3mm",
+        "#SPILL!,2,3",
+        "####;2;3",
+        "1,500\t2.5\t3",
+        "1.250;0,5;3",
+        "1 000;2 000;3",
+        "1'000,2'000,3",
+        "1.5 m,2 m,3 m",
+    ],
 )
 def test_no_row_of_a_point_file_is_dropped_or_guessed_at(tmp_path, text):
     with pytest.raises(OctmeshError, match=r"line [12]:"):

@@ -13,6 +13,8 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.errors import OctmeshError
+from octmesh.formats.stl import is_closed
+from octmesh.formats.streams import SECTOR_OF_ZEROS, decoded, warn_of_legacy_names
 from octmesh.surface.polygons import triangulated
 from octmesh.surface.surface import Solids
 
@@ -22,6 +24,7 @@ _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _POINT = re.compile(rf"{_NUMBER} {_NUMBER} {_NUMBER}", re.ASCII)
 _INDICES = re.compile(r"(?:-?[1-9]\d{0,17} ){2,}-?[1-9]\d{0,17}", re.ASCII)
 _BEYOND_VERTEX = re.compile(r"/[-/\d]*")
+_ZEROS = SECTOR_OF_ZEROS.decode()
 _HARMLESS = {"vt", "vn", "vp", "s", "l", "p", "mg", "mtllib", "usemtl", "usemap", "maplib", "lod", "bevel"}
 
 
@@ -29,9 +32,10 @@ def is_obj(start: bytes) -> bool:
     return 0 not in start[:512] and _VERTEX.search(start) is not None
 
 
-def parse(text: str, name: str) -> Solids:
+def parse(data: bytearray, name: str) -> Solids:
     from trimesh.exchange.obj import load_obj
 
+    text = decoded(data).rstrip("\0")
     vertices, faces = _tidied(text, name)
     blocks = [f"g {size}\nf " + "\nf ".join(line for _, line in listed) for size, listed in faces.items()]
     tidy = io.StringIO("v " + "\nv ".join(vertices) + "\n" + "\n".join(blocks))
@@ -41,7 +45,12 @@ def parse(text: str, name: str) -> Solids:
         triangles.append(triangulated(loaded[str(size)]["vertices"][loaded[str(size)]["faces"]], name))
         runs = itertools.groupby(patch for patch, _ in listed)
         solids += [(patch, (size - 2) * len(list(run))) for patch, run in runs]
-    return np.concatenate(triangles), solids
+    whole = np.concatenate(triangles)
+    # A face that has lost digits or corners is still a face.
+    if text[text.rfind("\n") + 1 :].lstrip()[:2].lower() in ("f ", "f\t") and not is_closed(whole):
+        progress.warn(f"{name} is open and ends within a face's line; check that the file is whole")
+    warn_of_legacy_names(data, solids, name)
+    return whole, solids
 
 
 def _tidied(text: str, name: str) -> tuple[list[str], dict[int, list[tuple[str, str]]]]:
@@ -56,6 +65,8 @@ def _tidied(text: str, name: str) -> tuple[list[str], dict[int, list[tuple[str, 
         return OctmeshError(f"{name}, line {number:,}: {cause}; repair the file or export it again")
 
     for number, line in enumerate(text.replace("\ufeff", "").split("\n"), 1):
+        if "\0" in line and (_ZEROS in line or line.lstrip()[:1] not in "#gGoO"):
+            raise fault(number, "a run of zeros has taken the place of some text")
         if line.rstrip().endswith("\\") and (begun or line.split()[0].lower() in ("v", "f")):
             begun.append(line.rstrip()[:-1])
             continue

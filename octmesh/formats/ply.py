@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from octmesh.base import progress
 from octmesh.base.arrays import Array
 from octmesh.base.errors import OctmeshError
 from octmesh.formats.streams import decoded
@@ -23,6 +24,7 @@ from octmesh.surface.surface import Solids
 MEMORY_PER_BYTE = 20
 _START = re.compile(rb"(\xef\xbb\xbf)?ply[ \t]*[\r\n]", re.IGNORECASE)
 _END = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(\r\n|\n|\r)", re.IGNORECASE)
+_NO_NUMBER = re.compile(rb"(?<!\S)(?![-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf)(?!\S))\S+", re.IGNORECASE)
 _ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
 _CODES = dict(zip(("char", "uchar", "short", "ushort", "int", "uint", "float", "double"), "bBhHiIfd", strict=True))
 _CODES |= {
@@ -42,12 +44,14 @@ def is_ply(start: bytes) -> bool:
 def parse(data: bytearray, name: str) -> Solids:
     try:
         with warnings.catch_warnings(action="ignore"):
-            blocks = _polygons(data)
+            blocks, has_commas = _polygons(data)
     except MemoryError:
         raise
     except Exception as error:  # trimesh has no error type of its own.
         cause = error if isinstance(error, OctmeshError) else "its data does not match its header"
         raise OctmeshError(f"{name} is a truncated or damaged PLY file: {cause}; export or copy it again") from None
+    if has_commas:
+        progress.warn(f"{name}: took the commas in its numbers as decimal points; check the surface's size")
     triangles = np.concatenate([np.empty((0, 3, 3)), *(triangulated(faces, name) for faces in blocks)])
     return triangles, [("", len(triangles))]
 
@@ -58,8 +62,8 @@ class _Property(NamedTuple):
     count_kind: str | None  # For a list.
 
 
-def _polygons(data: bytearray) -> list[Array]:
-    """[face, corner, axis] for each size of face."""
+def _polygons(data: bytearray) -> tuple[list[Array], bool]:
+    """[face, corner, axis] for each size of face, and whether the numbers had decimal commas."""
     if not (end := _END.search(data)):
         raise OctmeshError("its header has no end")
     form, counts, properties = "", {}, defaultdict(list)
@@ -71,11 +75,12 @@ def _polygons(data: bytearray) -> list[Array]:
         elif keyword == "property":
             properties[list(counts)[-1]].append(_Property(words[-1], words[-2], words[1] if len(words) > 2 else None))
     if not counts.get("face"):
-        return []
+        return [], False
     if not 0 <= min(counts.values()) <= sum(counts.values()) <= len(data):
         raise OctmeshError(f"its header promises {sum(counts.values()):,} rows in {len(data):,} bytes")
+    has_commas = form == "ascii" and data.find(b",", end.end()) >= 0
     if form == "ascii":
-        vertices, faces = _text_rows(decoded(data[end.end() :]), counts, properties)
+        vertices, faces = _text_rows(decoded(data[end.end() :]).replace(",", "."), counts, properties)
     else:
         vertices, faces = _binary_rows(data[end.end() :], _ORDERS[form], counts, properties)
 
@@ -94,7 +99,7 @@ def _polygons(data: bytearray) -> list[Array]:
         if indices.dtype.kind == "f" or not 0 <= indices.min(initial=0) <= indices.max(initial=0) < len(points):
             raise OctmeshError(f"a face has a vertex that is not one of its {len(points):,}")
         found.append(points[indices.reshape(len(rows), size)])
-    return found
+    return found, has_commas
 
 
 def _loaded(form: str, header: list[str], body: bytes) -> dict[str, Array]:
@@ -120,7 +125,12 @@ def _text_rows(text: str, counts: dict[str, int], properties: dict[str, list[_Pr
                     faces[size].append(b" ".join(words[place - size : place]))
             if place != len(words):
                 raise OctmeshError(f"{element} {number:,} has {len(words)} numbers, not {place}")
-    return b"\n".join(own["vertex"]), faces
+    vertices = b"\n".join(own["vertex"])
+    # Under trimesh, older versions of numpy read the start of such a word and drop the rest.
+    if bad := _NO_NUMBER.search(vertices):
+        number = vertices.count(b"\n", 0, bad.start()) + 1
+        raise OctmeshError(f"vertex {number:,} has {decoded(bad[0][:40])!r}, which is no number")
+    return vertices, faces
 
 
 def _binary_rows(data: bytearray, order: str, counts: dict[str, int], properties: dict[str, list[_Property]]) -> _Rows:

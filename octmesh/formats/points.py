@@ -18,7 +18,10 @@ _VALUE = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?[a-z]{0,2}|[-+]?(na
 # A spreadsheet's errors start with # too, and must not make a row vanish.
 _COMMENT = re.compile(r"(?<!#)#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])(.*)")
 _UNIT = re.compile(r"\([^()]*\)|\[[^][]*\]")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_NUMBER_START = re.compile(r"[-+]?[.,]?\d")
+# As OpenFOAM and Python print a point.
+_BRACKETED = re.compile(r"\s*[(\[]([-+.,\deE\s]+)[)\]][,;\s]*")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _MEMORY_PER_BYTE = 30
 
 
@@ -27,13 +30,16 @@ def read_points(path: str | os.PathLike[str]) -> Floats:
     name, columns, width = os.fspath(path), [0, 1, 2], 0
     points: list[list[float]] = []
     remark: list[str] = []
-    with_commas: dict[bool, tuple[int, str]] = {}
-    has_points = False
+    # A line and a word for each mark, and for whether it could stand for thousands there.
+    marked: dict[tuple[str, bool], tuple[int, str]] = {}
     for number, whole in enumerate(read_text(path, _MEMORY_PER_BYTE).replace("\u2212", "-").split("\n"), 1):
         line, *comment = _COMMENT.split(whole, 1)
+        line = bracketed[1] if (bracketed := _BRACKETED.fullmatch(line)) else line
         words, is_delimited = _words(line if width else _UNIT.sub("", line))
         if not width:
             is_point = 2 * sum(bool(_VALUE.fullmatch(word)) for word in words) > sum(map(bool, words))
+            # Numbers in a form that cannot be read, such as 1'000, are no title.
+            is_point |= sum(bool(_NUMBER_START.match(word)) for word in words) > max(2, len(words) // 2)
             # The header may be a comment, if it has a word for each column.
             header = words if not is_point else remark if len(remark) == len(words) else []
             if found := _columns(header, f"{name}, line {number:,}"):
@@ -55,11 +61,18 @@ def read_points(path: str | os.PathLike[str]) -> Floats:
                 f"{name}, line {number:,}: expected finite x, y and z, but found {line.strip()[:60]!r}; give those "
                 "alone, or name them in a header"
             ) from None
-        has_points = has_points or any("." in word for word in chosen)
-        with_commas |= {bool(_THOUSANDS.fullmatch(word)): (number, word) for word in chosen if "," in word}
-    if True in with_commas and (has_points or False not in with_commas):
-        number, word = with_commas[True]
+        for word in chosen:
+            if mark := "," if "," in word else "." if "." in word else "":
+                marked.setdefault((mark, bool(_THOUSANDS.fullmatch(word))), (number, word))
+    marks = {mark for mark, _ in marked}
+    if (",", True) in marked and ("." in marks or (",", False) not in marked):
+        number, word = marked[",", True]
         raise OctmeshError(f"{name}, line {number:,}: the comma in {word} may mark decimals or thousands; use a point")
+    if (".", True) in marked and "," in marks:
+        number, word = marked[".", True]
+        raise OctmeshError(
+            f"{name}, line {number:,}: beside decimal commas, the point in {word} may mark thousands; use one mark"
+        )
     if not points:
         raise OctmeshError(f"{name} has no points; give x, y and z on each line")
     return np.array(points)

@@ -21,11 +21,12 @@ from octmesh.base.exact import exact_product
 from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.base.limits import MAX_LINE
 from octmesh.base.memory import require_memory
-from octmesh.formats.streams import decoded, line_ends, line_too_long
+from octmesh.formats.streams import SECTOR_OF_ZEROS, decoded, line_ends, line_too_long, warn_of_legacy_names
 from octmesh.surface.surface import Solids
 
 _START = re.compile(rb"(\xef\xbb\xbf)?\s*(?=solid|facet\s)", re.IGNORECASE)
-_NAME = re.compile(rb"[^\r\n]*?(?=[\r\n]|\Z|\sfacet\s+normal\s)", re.IGNORECASE)
+_NAME = re.compile(rb"[^\r\n]*?(?=[\r\n]|\Z|\sfacet\s+(normal|outer|vertex)\s)", re.IGNORECASE)
+_NEXT_SOLID, _NEXT_FACET = re.compile(rb"solid(?=\s|\Z)", re.IGNORECASE), re.compile(rb"\s+facet\s", re.IGNORECASE)
 _FACET_TEXT = re.compile(rb"[\r\n]\s*outer\s+loop\s+vertex\s", re.IGNORECASE)
 _SHORTEST_FACET = len("facet vertex 0 0 0 vertex 0 0 0 vertex 0 0 0 endfacet")
 _EXACT_POWER, _MOST_POWER = 22, 60
@@ -48,12 +49,13 @@ _SOLID, _ENDSOLID, _FACET, _ENDFACET, _VERTEX = map(_word, (b"solid", b"endsolid
 _OUTER, _LOOP, _ENDLOOP, _END = map(_word, (b"outer", b"loop", b"endloop", b"end"))
 
 # Why a scan stopped. Only the first three are not faults.
-_AT_END, _AT_SOLID, _AT_ENDSOLID, _BAD_WORD, _BAD_NUMBER, _BAD_CORNER_COUNT, _CUT_SHORT = range(7)
+_AT_END, _AT_SOLID, _AT_ENDSOLID, _BAD_WORD, _BAD_NUMBER, _BAD_CORNER_COUNT, _CUT_SHORT, _ZEROS = range(8)
 _FAULTS = {
     _BAD_WORD: "unexpected {word!r}",
     _BAD_NUMBER: "a vertex needs three finite numbers, but has {word!r}",
     _BAD_CORNER_COUNT: "a facet does not have exactly three vertices",
     _CUT_SHORT: "the file is truncated in the middle of a facet",
+    _ZEROS: "a run of zeros has taken the place of some text",
 }
 
 
@@ -75,6 +77,7 @@ def parse(pieces: Iterable[bytes], name: str) -> Solids:
         )
     if reader.has_commas:
         progress.warn(f"{name}: took the commas in its numbers as decimal points; check the surface's size")
+    warn_of_legacy_names(reader.raw_names, reader.solids, name)
     return np.concatenate(reader.batches), reader.solids
 
 
@@ -82,6 +85,7 @@ class _Reader:
     def __init__(self, name: str) -> None:
         self.batches: list[Floats] = []
         self.solids = [("", 0)]
+        self.raw_names = bytearray()
         self.first_unended = 0
         self.is_open = self.has_commas = False
         self._name, self._text, self._line, self._bytes_held = name, b"", 1, 0
@@ -111,7 +115,7 @@ class _Reader:
             raise self._fault(data, position, outcome)
         coordinates = coordinates[: 9 * count].copy()
         if len(starts := hard_starts[: state[_RESUME_HARD]]):
-            joined = np.empty(stop + 1, np.uint8)
+            joined = np.empty(stop + len(starts) + 1, np.uint8)
             values = np.fromstring(joined[: _join_words(text, starts, joined)].tobytes(), sep=" ")
             if not np.isfinite(values).all():
                 raise self._fault(data, int(starts[np.isfinite(values).argmin()]), _BAD_NUMBER)
@@ -129,18 +133,26 @@ class _Reader:
         """Gives where the scan goes on."""
         line = _NAME.match(data, start, stop)
         assert line is not None
+        if SECTOR_OF_ZEROS in line[0]:
+            raise self._fault(data, start, _ZEROS)
         if opens and self.solids[-1][1] and not self.first_unended:
             self.first_unended = self._line + line_ends(data, start)
         # Such files may also lack a last line end, which puts the next solid on this line.
-        before, found, _ = line[0].partition(b"solid ")
-        is_joined = not opens and found and decoded(before).strip() == self.solids[-1][0].strip()
+        resume, own = line.end(), self.solids[-1][0].strip()
+        if not opens and (found := _NEXT_SOLID.search(data, start, resume)):
+            is_named = decoded(data[start : found.start()]).strip() == own
+            if is_named or (decoded(line[0]).strip() != own and _NEXT_FACET.match(data, resume)):
+                resume = found.start()
         self.is_open = opens
+        self.raw_names += line[0] + b"\n" if opens else b""
         self.solids.append((decoded(line[0]) if opens else "", 0))
-        return start + len(before) if is_joined else line.end()
+        return resume
 
     def _fault(self, data: bytes, position: int, outcome: int) -> OctmeshError:
         word = b"".join(data[position : position + 40].split()[:1])
-        if position + len(word) == len(data) and outcome != _BAD_CORNER_COUNT:
+        if word.endswith(bytes(8)):
+            outcome = _ZEROS
+        elif position + len(word) == len(data) and outcome != _BAD_CORNER_COUNT:
             outcome = _CUT_SHORT
         line, cause = self._line + line_ends(data, position), _FAULTS[outcome].format(word=decoded(word))
         return OctmeshError(f"{self._name}, line {line:,}: {cause}; repair the file or export it again")
@@ -207,7 +219,8 @@ def _read_number(text: Bytes, position: int, state: Ints) -> tuple[float, int]:
     mantissa, position, exponent = _read_digits(text, start, 0)
     digits = position - start
     has_comma = _next_is(text, position, 44)
-    if _next_is(text, position, 46) | has_comma:
+    has_point = _next_is(text, position, 46) | has_comma
+    if has_point:
         start = position + 1
         mantissa, position, dropped = _read_digits(text, start, mantissa)
         state[_COMMAS] += has_comma & int(position > start)
@@ -217,6 +230,11 @@ def _read_number(text: Bytes, position: int, state: Ints) -> tuple[float, int]:
         start = position + 1 + (downward | _next_is(text, position + 1, 43))
         power, position, _ = _read_digits(text, start, 0)
         digits, exponent = position - start, exponent + (-power if downward else power)
+    elif digits and _next_is(text, position, 45) | _next_is(text, position, 43):
+        # Fortran leaves out the letter to make room for a third digit.
+        power, stop, _ = _read_digits(text, position + 1, 0)
+        exponent += -power if _next_is(text, position, 45) else power
+        digits, position = has_point * int(stop - position == 4), stop
     if digits == 0 or (position < len(text) and text[unsigned(position)] > 32):
         return 0.0, -1
     value = _scaled(mantissa, exponent)
@@ -291,6 +309,9 @@ def _join_words(text: Bytes, starts: Ints, joined: Bytes) -> int:
     size = 0
     for start in starts:
         for position in range(start, _read_word(text, start)[1]):
+            if position > start and text[position] in (43, 45) and text[position - 1] <= 57:
+                joined[size] = 101
+                size += 1
             joined[size] = 46 if text[position] == 44 else 101 if text[position] | 32 == 100 else text[position]
             size += 1
         joined[size] = 32

@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from octmesh.base import progress
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
 from octmesh.base.limits import ALWAYS_UNPACKED, MAX_LINE, MAX_PACKING_RATIO, MAX_UNPACKED
 from octmesh.base.memory import require_memory
@@ -22,6 +23,8 @@ from octmesh.base.wording import size_text
 
 STANDARD_INPUT = "-"
 PIECE_BYTES = 2**22
+# The least that a copy or download which broke off leaves. Padding after a name is shorter.
+SECTOR_OF_ZEROS = bytes(512)
 _WIDE_ENCODINGS = {
     "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
     "utf-16": rb"\xff\xfe|\xfe\xff",
@@ -136,6 +139,18 @@ def read_text(path: str | os.PathLike[str], memory_per_byte: int) -> str:
 
 def wide_encoding(start: bytes | bytearray) -> str | None:
     return next((name for name, mark in _WIDE_ENCODINGS.items() if re.match(mark, start)), None)
+
+
+def warn_of_legacy_names(data: bytes | bytearray, solids: Iterable[tuple[str, int]], title: str) -> None:
+    """Nothing in `data`, which the names were decoded from, tells one code page from another."""
+    if name := next((name.strip() for name, count in solids if count and not name.isascii()), None):
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            progress.warn(
+                f"{title} is not UTF-8, so took names such as {name[:40]!r} as Windows-1252; if they look wrong, save "
+                "it as UTF-8"
+            )
 
 
 def decoded(data: bytes | bytearray) -> str:

@@ -17,6 +17,7 @@ from octmesh.surface.surface import Solids, Surface
 _OTHER_KINDS = {
     rb"PK\x03\x04": "a zip archive or 3MF file; unpack it, or export STL",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "packed, and not by gzip; unpack it first",
+    rb"\x1f\x8b\x08": "packed by gzip twice; unpack it first",
     rb"\x89HDF\r\n": "an HDF5 file, not a surface; give an STL, OBJ or PLY file",
     rb"\s*ISO-10303-21": "a STEP model, which has no triangles; export it as STL",
     rb"version https://git-lfs": "a Git LFS pointer, not the surface itself; run 'git lfs pull'",
@@ -53,7 +54,7 @@ def _parsed(name: str, title: str) -> Solids:
             return stl_text.parse(pieces, title)
         if obj.is_obj(start):
             lines = streams.with_short_lines(pieces, title)
-            return obj.parse(streams.decoded(streams.gathered(lines, title, obj.MEMORY_PER_BYTE, size)), title)
+            return obj.parse(streams.gathered(lines, title, obj.MEMORY_PER_BYTE, size), title)
         for magic, kind in _OTHER_KINDS.items():
             if re.match(magic, start):
                 raise OctmeshError(f"{title} is {kind}")
