@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from octmesh.immersed.voxels import VoxelIndex
     from octmesh.mesh import Mesh
     from octmesh.opening import check, load, new
+    from octmesh.pictures.plotting import plot
     from octmesh.pipeline import MeshSize, build
     from octmesh.sources import read_surface
     from octmesh.workflows.dividing import partition
@@ -49,6 +50,7 @@ __all__ = [
     "merge",
     "new",
     "partition",
+    "plot",
     "read_surface",
     "remesh",
     "renumber",
@@ -66,6 +68,7 @@ _HOMES = {
     "check": "opening",
     "load": "opening",
     "new": "opening",
+    "plot": "pictures.plotting",
     "read_surface": "sources",
     "Scheduler": "graphs.scheduler",
     "entities": "workflows.renumbering",

@@ -45,6 +45,7 @@ def cli() -> None:
       octmesh inspect bunny.stl
       octmesh build bunny.stl --level 10
       octmesh info bunny.h5
+      octmesh plot bunny.h5
       octmesh check bunny.h5
       octmesh partition bunny.h5 --parts 8
       octmesh batch cad/*.stl --sweep level=8,9,10 -o meshes
@@ -141,6 +142,37 @@ def info(mesh: str, as_json: bool, quiet: bool) -> None:
     from octmesh import reports
 
     run(lambda _: reports.info_report(mesh), summaries.mesh_summary, as_json, quiet)
+
+
+@cli.command()
+@mesh_argument
+@click.option("--field", default="level", show_default=True, metavar="NAME", help="Colour by level, part or any field.")
+@click.option("--limits", type=float, nargs=2, metavar="LOW HIGH", help="The ends of the colour bar.")
+@click.option("--axis", metavar="x|y|z", help="The plane lies across it.  [default: the one that shows most]")
+@click.option("--position", type=float, metavar="P", help="Along that axis.  [default: through the centre]")
+@click.option("--zoom", metavar="FACTOR|surface", help="1 shows the whole domain.  [default: surface]")
+@click.option("--centre", type=float, nargs=3, metavar="X Y Z", help="The point to slice through and zoom in on.")
+@click.option("--box", type=float, nargs=6, metavar="X0 Y0 Z0 X1 Y1 Z1", help="Instead of --zoom: what to show.")
+@click.option("--size", type=int, default=1000, show_default=True, metavar="N", help="Pixels along the longer side.")
+@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="PNG or SVG.  [default: STEM.png]")
+@report_flags
+def plot(as_json: bool, quiet: bool, **flags: Any) -> None:
+    """Draw a slice through a saved mesh, with its cells and the surface's outline.
+
+    \b
+    Examples:
+      octmesh plot bunny.h5
+      octmesh plot bunny.h5 --field part --axis x --zoom 1 -o parts.svg
+      octmesh plot bunny.h5 --zoom 40 --centre -0.06 0.16 0
+    """
+
+    def work(journal: progress.Journal) -> Report:
+        from octmesh.pictures.plotting import plot_report
+
+        start_clock()
+        return plot_report(**flags) | seconds(journal)
+
+    run(work, summaries.plot_summary, as_json, quiet)
 
 
 @cli.command()

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -97,6 +98,15 @@ def check_summary(report: Report) -> list[str]:
         for name, passed in report["checks"].items()
     ]
     return _aligned(rows)
+
+
+def plot_summary(report: Report) -> list[str]:
+    rows = [
+        ("slice", f"{report['axis']} = {report['position']:.15g}, coloured by {report['field']}"),
+        ("box", " ".join(f"{value:.15g}" for value in report["box"])),
+        ("cells", f"{report['cells_shown']:,} shown, of {report['cells']:,}"),
+    ]
+    return _aligned([*rows, *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def compare_summary(report: Report) -> list[str]:
@@ -237,12 +247,11 @@ def _plain_file_rows(report: Report) -> Iterator[tuple[str, str]]:
 def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
     files = report["files"]
     yield from _plain_file_rows(report)
+    if files:
+        parts = " --field part" * ("parts" in report)
+        yield "look inside", f"octmesh plot {shlex.quote(('./' if files[0][0] == '-' else '') + files[0])}{parts}"
     if len(files) > 1:
-        colour = "part" if "parts" in report else "level"
-        yield "look inside", f"open {files[1]} in ParaView. From outside the mesh is a plain box, so add a"
-        yield "", f"Slice with 'Crinkle slice' on, colour it by {colour}, and show 'Surface With Edges'"
-    elif files:
-        yield "look inside", "viewers need the XDMF file, which --no-xdmf leaves out; in Python, use octmesh.load"
+        yield "", f"or open {files[1]} in ParaView and slice it: from outside it is a plain box"
 
 
 def _level_rows(cells_per_level: list[int]) -> Iterator[tuple[str, str]]:

@@ -43,18 +43,10 @@ def search(
 
     match(cells, their leaves or −1, pairs' cells, pairs' queries) sees only cells that are or hold this rank's leaves.
     """
-    leaves, words, found = forest.leaves, forest.leaves.keys.shape[1], [np.empty((0, 2), np.int64)]
+    leaves, found = forest.leaves, [np.empty((0, 2), np.int64)]
 
     def test(cells: Cells, which: Ints, queries: Ints) -> Bools:
-        firsts = np.empty(len(cells), np.int64)
-        _first_leaves(
-            leaves.tree_offsets,
-            leaves.keys.view(np.int64),
-            cells.trees,
-            cells.to_rows(words)[:, 1:].copy(),
-            cells.last_rows(words, forest.dimension)[:, 1:].copy(),
-            firsts,
-        )
+        firsts, _ = leaves_in(forest, cells)
         is_held, passes = firsts >= 0, np.zeros(len(which), np.bool_)
         own, asked = np.where(is_held & (leaves.levels[firsts] == cells.levels), firsts, -1), is_held[which]
         if asked.any():
@@ -68,11 +60,22 @@ def search(
     return pairs[:, 0], pairs[:, 1]
 
 
+def leaves_in(forest: Forest, cells: Cells) -> tuple[Ints, Ints]:
+    """Of this rank's leaves that start in each cell: the first, or −1, and how many."""
+    leaves, words = forest.leaves, forest.leaves.keys.shape[1]
+    starts, lasts = (ends[:, 1:].copy() for ends in (cells.to_rows(words), cells.last_rows(words, forest.dimension)))
+    firsts, counts = np.empty((2, len(cells)), np.int64)
+    _leaves_in(leaves.tree_offsets, leaves.keys.view(np.int64), cells.trees, starts, lasts, firsts, counts)
+    return firsts, counts
+
+
 @kernel
-def _first_leaves(tree_offsets: Ints, keys: Ints, trees: Int32s, starts: Ints, lasts: Ints, found: Ints) -> None:
-    """The first leaf that starts in each cell, or −1."""
-    place = 0
+def _leaves_in(
+    tree_offsets: Ints, keys: Ints, trees: Int32s, starts: Ints, lasts: Ints, firsts: Ints, counts: Ints
+) -> None:
+    after = 0
     for cell in range(len(trees)):
-        stop = tree_offsets[trees[cell] + 1]
-        place = rows.gallop(keys, tree_offsets[trees[cell]], stop, place, starts, cell, 0)
-        found[cell] = place if place < stop and rows.compare(keys, place, lasts, cell, keys.shape[1]) <= 0 else -1
+        start, stop = tree_offsets[trees[cell]], tree_offsets[trees[cell] + 1]
+        first = rows.gallop(keys, start, stop, after, starts, cell, 0)
+        after = rows.gallop(keys, start, stop, first, lasts, cell, 1)
+        firsts[cell], counts[cell] = first if after > first else -1, after - first

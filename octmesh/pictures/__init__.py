@@ -1,0 +1,1 @@
+"""Pictures: slices through meshes, and charts. Only this package imports matplotlib."""

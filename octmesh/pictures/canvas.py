@@ -1,0 +1,68 @@
+"""What all pictures share: their style, the handling of users' text, and the way to their file.
+
+Figures are made without pyplot, so no display is needed and nothing global changes.
+"""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from octmesh.base.errors import UsageError
+from octmesh.formats.publish import replacing, require_not_input, require_writable
+
+INK = "#26303d"
+_SUFFIXES = (".png", ".svg")
+_LONGEST_TEXT = 60
+_STYLE = {
+    "text.parse_math": False,  # A name with dollar signs is no formula.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "octmesh",  # The same picture gives the same file.
+    "legend.frameon": False,
+    "axes.linewidth": 0.6,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    **dict.fromkeys(("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), INK),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize"), 9),
+}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Our style, whatever the user's matplotlibrc says."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # A letter that the font lacks shows as a box in a PNG, which says as much.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
+def plain(text: str) -> str:
+    """Short, and with control characters escaped, since XML cannot hold them."""
+    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    return shown if len(shown) <= _LONGEST_TEXT else f"{shown[: _LONGEST_TEXT // 2]}…{shown[1 - _LONGEST_TEXT // 2 :]}"
+
+
+def picture_path(given: object, stem: str, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> Path:
+    """A file that can be written and is no input. A folder gets one named after `stem`."""
+    if not isinstance(given, str | os.PathLike):
+        raise UsageError(f"output must be a path, not {given!r}")
+    path = Path(given)
+    if os.path.isdir(path) or os.fspath(given).endswith(("/", os.sep)):  # noqa: PTH112 (never raises)
+        path /= stem + _SUFFIXES[0]
+    elif not path.suffix:
+        path = path.with_name(path.name + _SUFFIXES[0])
+    require_not_input(path, inputs, flag)
+    if path.suffix.lower() not in _SUFFIXES:
+        raise UsageError(f"cannot write a picture as {path.suffix}; give {flag} a name that ends in .png or .svg")
+    require_writable(path)
+    return path
+
+
+def save(figure: Figure, path: Path) -> None:
+    kind = path.suffix.lower()[1:]
+    with styled(), replacing(path) as temporary:
+        figure.savefig(temporary, format=kind, metadata={"Date": None} if kind == "svg" else None)

@@ -1,0 +1,139 @@
+"""A picture of a slice through a mesh. Every rank slices its own cells, and the first draws them all."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from octmesh.base import progress
+from octmesh.base.arrays import Array, Ints
+from octmesh.base.choices import finite_number, one_of, several
+from octmesh.base.errors import UsageError
+from octmesh.forest.fields import checked_fields
+from octmesh.formats.mesh_reader import read_header
+from octmesh.mesh import Mesh
+from octmesh.opening import load
+from octmesh.parallel.communicator import communicator, joined
+from octmesh.pictures.canvas import picture_path, plain, save, styled
+from octmesh.pictures.colours import colouring
+from octmesh.pictures.cutting import outline
+from octmesh.pictures.drawing import slice_figure
+from octmesh.pictures.slicing import slice_of
+from octmesh.pictures.view import AXES, View, Wishes, chosen_view
+from octmesh.reports import Report, effort_report, files_report
+
+
+class Picture(NamedTuple):
+    figure: Figure | None
+    report: Report
+
+
+def plot(
+    mesh: Mesh | str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    field: str = "level",
+    limits: Sequence[float] | None = None,
+    axis: str | None = None,
+    position: float | None = None,
+    zoom: float | str | None = None,
+    centre: Sequence[float] | None = None,
+    box: Sequence[float] | None = None,
+    size: int = 1000,
+    comm: object = None,
+) -> Figure | None:
+    """Collective. Draw a slice through a mesh or a saved one, and write it to `output`, a PNG or SVG file, if given.
+
+    The options are the flags of `octmesh plot`. The first rank gets the figure, and the others None.
+    """
+    return picture(mesh, output, field, limits, Wishes(axis, position, zoom, centre, box, size), comm).figure
+
+
+def plot_report(mesh: str, output: str, field: str, limits: Sequence[float] | None, **wishes: Any) -> Report:
+    return picture(mesh, output, field, limits, Wishes(**wishes), None).report
+
+
+def picture(
+    mesh: Mesh | str | os.PathLike[str], output: object, field: str, limits: Any, wishes: Wishes, comm: object
+) -> Picture:
+    ranks = mesh.forest.comm if isinstance(mesh, Mesh) else communicator(comm)
+    with ranks.together():
+        limits = None if limits is None else _checked_limits(limits)
+        inputs: list[Path] = []
+        if isinstance(mesh, Mesh):
+            _require_field(field, list(mesh.fields), ranks.size)
+        else:
+            header, _ = read_header(mesh)
+            _require_field(field, header.fields, ranks.size)
+            inputs = [header.path, Path(mesh)]
+        stem = inputs[0].stem if inputs else "mesh"
+        stem += "" if field == "level" else "-" + re.sub(r"\W", "_", field)
+        files = [] if output is None or ranks.rank else [picture_path(output, stem, inputs)]
+        if not isinstance(mesh, Mesh):
+            with progress.stage("read"):
+                mesh = load(mesh, comm=ranks)
+
+        with progress.stage("slice"):
+            view = chosen_view(mesh, wishes)
+            own = slice_of(mesh.forest, view)
+            values, legend = _values(mesh, field, own.leaves)
+            parcel = (own.points, own.is_edge, own.pixels, values)
+            points, is_edge, pixels, values = joined(ranks.exchange({0: parcel}), parcel)
+            cells = int(ranks.total(len(np.unique(own.leaves))))
+        figure = None
+        if ranks.rank == 0:
+            if not cells:
+                progress.warn("the view shows no cells; choose another --position or --axis, or zoom out")
+            with progress.stage("draw"), styled():
+                names = mesh.surface.patch_names if mesh.surface else ()
+                segments = outline(mesh.surface.triangles, view.plane) if mesh.surface else np.empty((0, 2, 2))
+                titles = [_title(mesh, view, inputs), legend]
+                colours = colouring(field, values, pixels, names, limits)
+                figure = slice_figure(view, points, is_edge, pixels, colours, segments, titles)
+                for path in files:
+                    save(figure, path)
+        corners = np.full((2, 3), view.plane.position)
+        corners[:, view.plane.shown] = view.low, view.high
+        report = {"field": field, "axis": AXES[view.plane.axis], "position": view.plane.position}
+        report |= {"box": corners.ravel().tolist(), "cells": mesh.global_count, "cells_shown": cells}
+        return Picture(figure, report | effort_report(ranks) | ranks.broadcast(files_report(files)))
+
+
+def _checked_limits(limits: object) -> tuple[float, float]:
+    low, high = (finite_number("--limits", value) for value in several("--limits", limits, 2))
+    if not low < high:
+        raise UsageError("--limits takes the lowest value of the colour bar, and then a higher one")
+    return low, high
+
+
+def _require_field(field: str, names: list[str], ranks: int) -> None:
+    known = list(dict.fromkeys(["level", *names, *["part"] * (ranks > 1)]))
+    if field not in known and field in ("part", "kind", "patch", "distance", "volume_fraction"):
+        flag = "--parts P" if field == "part" else f"--fields {field}"
+        raise UsageError(f"the mesh has no field {field!r}; build it with {flag}, or choose from {', '.join(known)}")
+    one_of("field", field, known)
+
+
+def _values(mesh: Mesh, field: str, leaves: Ints) -> tuple[Array, str]:
+    """Collective. A real number for each of those leaves, and what to call it."""
+    if field not in mesh.fields:
+        return mesh.levels[leaves] if field == "level" else np.full(len(leaves), mesh.rank), field
+    values = checked_fields({field: mesh.fields[field]}, mesh.forest)[field][leaves]
+    rows = values.reshape(len(values), math.prod(values.shape[1:]))
+    if rows.shape[1] != 1 or rows.dtype.kind == "c":
+        return np.hypot.reduce(np.abs(rows * 1.0).astype(np.float64), axis=1, initial=0), f"|{field}|"
+    return rows[:, 0].astype(np.uint8) if rows.dtype.kind == "b" else rows[:, 0], field
+
+
+def _title(mesh: Mesh, view: View, inputs: list[Path]) -> str:
+    parts = [*(plain(path.name) for path in inputs[:1]), f"{mesh.global_count:,} cell{'s' * (mesh.global_count != 1)}"]
+    if mesh.dimension == 3:
+        # As many digits as tell one pixel from the next.
+        position = round(view.plane.position, -math.floor(math.log10(view.pixel))) + 0.0
+        parts.append(f"{AXES[view.plane.axis]} = {position:.15g}")
+    return "  ·  ".join(parts)
