@@ -256,6 +256,22 @@ def test_a_mesh_that_can_never_fit_is_refused_by_itself(command, jobs):
     assert total.startswith("1 too large, 1 built")
 
 
+def test_each_build_asks_for_its_estimate_and_gets_cores_to_match(command, monkeypatch):
+    needs, call = {}, pool.Pool.call
+
+    def noting(self, need, function, job):
+        needs[job.options.min_level] = need
+        return call(self, need, function, job) | {"peak_memory": 0}
+
+    estimates = {n: octmesh.build("a.stl", level=6, min_level=n, output=".", dry_run=True) for n in (1, 6)}
+    monkeypatch.setattr(pool.Pool, "call", noting)
+    monkeypatch.setattr(runner, "thread_count", lambda: 4)
+    monkeypatch.setattr(runner, "available_memory", lambda: estimates[6].estimated_memory)
+    builds = octmesh.batch("a.stl", level=6, sweep={"min_level": [1, 6]})
+    assert needs == {level: size.estimated_memory for level, size in estimates.items()}
+    assert [build["threads"] for build in builds] == [3, 4]
+
+
 def test_csv_keeps_text_as_text(command):
     names = ['=1+1,"x".stl', "@a\nb\x1b[2J.stl"]
     sweeps = "--sweep", "domain=-1 -1 -1 1 1 1", "--sweep", "level=2"
@@ -326,6 +342,19 @@ def test_a_dead_worker_is_an_error_and_is_replaced(call, kind, cause):
         with pytest.raises(kind, match=cause):
             workers.call(1, *call)
         assert workers.call(1, os.getpid) != first
+
+
+@posix
+def test_a_killed_worker_does_not_stop_the_rest(command, monkeypatch):
+    def doomed_then_sound():
+        monkeypatch.setattr(pool, "Worker", Local)
+        os.kill((worker := Worker()).pid, signal.SIGKILL)
+        return worker
+
+    monkeypatch.setattr(pool, "Worker", doomed_then_sound)
+    result = command("batch", "a.stl", "b.stl", "--level", 2, "--jobs", 1)
+    assert (result.code, "a: the system killed it" in result.out) == (1, True)
+    assert statuses(command, "a.stl", "b.stl", "--level", 2) == ["built", "up_to_date"]
 
 
 @posix

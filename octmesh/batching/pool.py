@@ -12,6 +12,7 @@ from typing import Self
 
 import psutil
 
+from octmesh.base import progress
 from octmesh.base.errors import TooLargeError
 from octmesh.processes import CrashError, Result, Worker
 
@@ -49,9 +50,10 @@ class Pool:
         worker = self._take(min(need, self.memory))
         try:
             return worker.call(function, *arguments)
-        except TooLargeError:
+        except TooLargeError as error:
             if worker not in self._has_company or need >= self.memory:
                 raise
+            progress.notice(f"a job gets a second try, alone: {error}")
         finally:
             self._give_back(worker)
         return self.call(self.memory, function, *arguments)
