@@ -14,7 +14,7 @@ from octmesh.base import interrupts, progress
 from octmesh.base.choices import BACKENDS, CURVES, ORDERS, one_of
 from octmesh.base.errors import UsageError
 from octmesh.base.version import VERSION
-from octmesh.completion import PATH, Words
+from octmesh.completion import Commands, Words
 from octmesh.flags import (
     ascii_flag,
     batch_flags,
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from octmesh.sources import Job
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(VERSION, message="octmesh %(version)s")
 def cli() -> None:
     """Fast, exact, 2:1 balanced octree meshes around STL surfaces.
@@ -115,7 +115,7 @@ def batch(
 
 @cli.command()
 @surfaces_argument
-@click.option("--edges", type=PATH, metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
+@click.option("--edges", metavar="FILE.vtk", help="Write the open and non-manifold edges, to look at.")
 @report_flags
 def inspect(surfaces: tuple[str, ...], edges: str | None, as_json: bool, quiet: bool) -> None:
     """Describe surfaces and their faults, and advise on meshing them.
@@ -268,7 +268,7 @@ def remesh(**flags: Any) -> None:
 @click.argument("output", type=click.Path(readable=False))
 @choice("--curve", CURVES, "hilbert", "The order of the points.")
 @choice("--order", ORDERS, "ball", "Cells follow the balls of the points, or the curve.")
-@click.option("--permutations", type=PATH, metavar="FILE.npz", help="Save the old number of each new point and cell.")
+@click.option("--permutations", metavar="FILE.npz", help="Save the old number of each new point and cell.")
 @ascii_flag
 @report_flags
 def renumber(**flags: Any) -> None:

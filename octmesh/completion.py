@@ -24,6 +24,19 @@ class Words(click.types.StringParamType):
 PATH = click.Path(readable=False)
 
 
+class Commands(click.Group):
+    """A flag of plain text completes what its help shows: the words of a|b|c, or paths for FILE and its like."""
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        for flag in cmd.params:
+            if flag.type is click.STRING and flag.metavar:
+                if "|" in flag.metavar:
+                    flag.type = Words([word for word in flag.metavar.split("|") if not word.isupper()])
+                elif flag.metavar.startswith(("FILE", "FOLDER", "PATH", "PICTURE")):
+                    flag.type = PATH
+        super().add_command(cmd, name)
+
+
 @add_completion_class
 class _Fish(FishComplete):
     """Click's own script cuts an offer short at its first comma."""

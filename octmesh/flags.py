@@ -22,12 +22,8 @@ def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return apply
 
 
-def choice(flag: str, choices: Sequence[str], default: str | None, text: str, **more: Any) -> Callable[[Any], Any]:
-    """A flag for one of these words, which the help lists and the shell completes."""
-    metavar = "|".join(choices)
-    return click.option(
-        flag, type=Words(choices), metavar=metavar, default=default, show_default=True, help=text, **more
-    )
+def choice(flag: str, choices: Sequence[str], default: str | None, text: str) -> Callable[[Any], Any]:
+    return click.option(flag, metavar="|".join(choices), default=default, show_default=True, help=text)
 
 
 surfaces_argument = click.argument("surfaces", metavar="SURFACE...", nargs=-1, required=True, type=PATH)
@@ -87,9 +83,7 @@ ascii_flag = click.option("--ascii", is_flag=True, help="Write an unstructured m
 format_flag = click.option("--format", metavar="SUFFIX", help="Of an unstructured mesh's parts.  [default: vtu]")
 content_flags = _stacked(
     choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one."),
-    click.option(
-        "--coarse-mesh", type=PATH, metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell."
-    ),
+    click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell."),
     click.option("--parts", type=int, metavar="P", help="Label so many parts, and measure them.  [default: the ranks]"),
     choice("--curve", CURVES, Options.curve, "The order of the cells. Consecutive Hilbert cells share a face."),
     connected_flag,

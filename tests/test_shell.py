@@ -43,7 +43,7 @@ def test_every_flag_completes_the_choices_or_paths_that_its_help_shows():
         for flag in (flag for flag in command.params if isinstance(flag, click.Option) and flag.metavar):
             found = offers(name, flag.opts[-1], "")
             if "|" in flag.metavar:
-                assert [item.value for item in found] == flag.metavar.split("|"), (name, flag.name)
+                assert [item.value for item in found] == re.findall(r"[a-z]\w*", flag.metavar), (name, flag.name)
             elif flag.metavar.startswith(("FILE", "FOLDER", "PATH", "PICTURE")):
                 assert [item.type for item in found] == ["file"], (name, flag.name)
 
