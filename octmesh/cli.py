@@ -146,9 +146,16 @@ def info(mesh: str, as_json: bool, quiet: bool) -> None:
 
 @cli.command()
 @mesh_argument
-@click.option("--field", default="level", show_default=True, metavar="NAME", help="Colour by level, part or any field.")
+@click.option(
+    "--field",
+    type=Words(("level", "part", "kind", "patch", "distance")),
+    default="level",
+    show_default=True,
+    metavar="NAME",
+    help="Colour by level, part or any field.",
+)
 @click.option("--limits", type=float, nargs=2, metavar="LOW HIGH", help="The ends of the colour bar.")
-@click.option("--axis", metavar="x|y|z", help="The plane lies across it.  [default: the one that shows most]")
+@choice("--axis", ("x", "y", "z"), None, "The plane lies across it.  [default: the one that shows most]")
 @click.option("--position", type=float, metavar="P", help="Along that axis.  [default: through the centre]")
 @click.option("--zoom", metavar="FACTOR|surface", help="1 shows the whole domain.  [default: surface]")
 @click.option("--centre", type=float, nargs=3, metavar="X Y Z", help="The point to slice through and zoom in on.")
@@ -310,21 +317,36 @@ def transfer(**flags: Any) -> None:
     metavar="A,B",
     help="Which to run.",
 )
+@click.option("--levels", metavar="L-M", help="Instead of --level: a range such as 8-12, or a list such as 10,12,14.")
+@click.option("--plot", type=click.Path(readable=False), metavar="PICTURE", help="Chart time and memory: PNG or SVG.")
 @report_flags
-def compare(surfaces: tuple[str, ...], backends: str, as_json: bool, quiet: bool, **flags: Any) -> None:
+def compare(
+    surfaces: tuple[str, ...],
+    backends: str,
+    levels: str | None,
+    plot: str | None,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
+) -> None:
     """Compare the backends' time, memory and leaves, each in its own process.
 
     \b
     Examples:
       octmesh compare bunny.stl --level 10
       octmesh compare bunny.stl --level 14 --backends linear,hash --json
+      octmesh compare bunny.stl --levels 8-12 --plot backends.png
     """
 
     def work(_: progress.Journal) -> Report:
         names = [one_of("backend", name.strip(), BACKENDS) for name in backends.split(",")]
-        from octmesh.compare import compare_report
+        if levels is not None and (flags["level"], flags["cell_size"]) != (None, None):
+            raise UsageError("give only one of --levels, --level and --cell-size")
+        from octmesh.compare import compare_report, levels_from
 
-        report = compare_report(_job(surfaces, flags), names)
+        series = [] if levels is None else levels_from(levels)
+        job = _job(surfaces, flags, **({"level": series[0]} if series else {}))
+        report = compare_report(job, list(dict.fromkeys(names)), series, plot)
         if report["agree"] is False or any(row["status"] == "failed" for row in report["backends"]):
             report["error"] = "a backend failed or gave other leaves, which is a bug in octmesh; please report it"
         elif report["agree"] is None:
@@ -344,10 +366,10 @@ def _workflow(name: str, summary: Callable[[Report], list[str]], as_json: bool, 
     run(work, summary, as_json, quiet)
 
 
-def _job(surfaces: Sequence[str], flags: dict[str, Any]) -> "Job":
+def _job(surfaces: Sequence[str], flags: dict[str, Any], **implied: Any) -> "Job":
     from octmesh.sources import job_from
 
-    return job_from(list(surfaces), _typed(flags))
+    return job_from(list(surfaces), _typed(flags) | implied)
 
 
 def _typed(flags: dict[str, Any]) -> dict[str, Any]:

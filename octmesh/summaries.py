@@ -19,6 +19,7 @@ _CSV_COLUMNS = (
     *("status", "triangles", "cells", "checksum", "solid_volume", "seconds", "peak_memory", "file_size"),
     *("estimated_memory", "estimated_file_size", "file", "reason", "warnings"),
 )
+_UNFINISHED = {"too_large": "will not fit", "failed": "failed", "skipped": "-"}
 _CHECK_TITLES = {
     "keys": "well-formed keys",
     "sorted": "sorted",
@@ -110,16 +111,45 @@ def plot_summary(report: Report) -> list[str]:
 
 
 def compare_summary(report: Report) -> list[str]:
-    rows = [("backend", "cells", "tree time", "peak memory", "leaves")]
-    notes = []
-    for row in report["backends"]:
+    rows = report["backends"]
+    is_series = len({row["level"] for row in rows}) > 1
+    notes = [
+        row["backend"] + f" at level {row['level']}" * is_series + f": {row['reason']}"
+        for row in rows
+        if row["status"] in ("too_large", "failed")
+    ]
+    files = [f"picture: {path}" for path in report.get("files", ())]
+    return (_series_table if is_series else _race_table)(rows) + notes + files
+
+
+def _race_table(rows: list[Report]) -> list[str]:
+    table = [("backend", "cells", "tree time", "peak memory", "leaves")]
+    for row in rows:
         if row["status"] == "ok":
-            figures = (f"{row['cells']:,}", f"{row['seconds']['tree']:.3f} s", size_text(row["peak_memory"]))
-            rows.append((row["backend"], *figures, "same" if row["agrees"] else "DIFFERENT"))
+            table.append((row["backend"], f"{row['cells']:,}", *_costs(row), "same" if row["agrees"] else "DIFFERENT"))
         else:
-            rows.append((row["backend"], "-", "-", "-", "will not fit" if row["status"] == "too_large" else "failed"))
-            notes.append(f"{row['backend']}: {row['reason']}")
-    return _aligned(rows, right=(1, 2, 3)) + notes
+            table.append((row["backend"], "-", "-", "-", _UNFINISHED[row["status"]]))
+    return _aligned(table, right=(1, 2, 3))
+
+
+def _series_table(rows: list[Report]) -> list[str]:
+    """A column for each level."""
+    levels = list(dict.fromkeys(row["level"] for row in rows))
+    finished = [[row for row in rows if row["level"] == level and row["status"] == "ok"] for level in levels]
+    table = [
+        ["level", "", *map(str, levels)],
+        ["cells", "", *(f"{own[0]['cells']:,}" if own else "-" for own in finished)],
+        ["leaves", "", *(("DIFFERENT", "same")[all(row["agrees"] for row in own)] if own else "-" for own in finished)],
+    ]
+    for cost, title in enumerate(("tree time", "peak memory")):
+        for number, backend in enumerate(dict.fromkeys(row["backend"] for row in rows)):
+            texts = [_UNFINISHED.get(row["status"]) or _costs(row)[cost] for row in rows if row["backend"] == backend]
+            table.append(["" if number else title, backend, *texts])
+    return _aligned(table, right=range(2, 2 + len(levels)))
+
+
+def _costs(row: Report) -> tuple[str, str]:
+    return f"{row['seconds']['tree']:.3f} s", size_text(row["peak_memory"])
 
 
 def batch_summary(report: Report) -> list[str]:
