@@ -80,7 +80,9 @@ mesh_argument = click.argument("mesh", type=PATH)
 
 connected_flag = click.option("--connected", is_flag=True, help="Trade cells until each part is one piece.")
 ascii_flag = click.option("--ascii", is_flag=True, help="Write an unstructured mesh as text, not binary.")
-format_flag = click.option("--format", metavar="SUFFIX", help="Of an unstructured mesh's parts.  [default: vtu]")
+format_flag = click.option(
+    "--format", metavar="SUFFIX", help="Of an unstructured mesh's parts.  [default: vtu, if it fits]"
+)
 content_flags = _stacked(
     choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one."),
     click.option("--coarse-mesh", metavar="FILE", help="Trees from a Gmsh or Abaqus file, or built in: sphere, shell."),

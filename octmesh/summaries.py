@@ -42,7 +42,11 @@ def partition_summary(report: Report) -> list[str]:
 
 
 def merge_summary(report: Report) -> list[str]:
-    numbers = "unchanged, so all has its old numbers" if report["restored"] else "some changed"
+    numbers = (
+        "unchanged, so all has its old numbers"
+        if report["restored"]
+        else "some changed or without our ids, so all has new numbers"
+    )
     parts = ("parts", f"{report['part_count']:,}, {numbers}")
     return _aligned([parts, _count_row(report), *_effort_rows(report), *_plain_file_rows(report)])
 

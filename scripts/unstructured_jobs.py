@@ -20,14 +20,15 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array, Floats
 from octmesh.base.wording import size_text
 from octmesh.formats.grid_file import grid_from
+from octmesh.parallel.threads import use_threads
 from octmesh.unstructured.parts import Division
 
-# Prints how far a merge raises the peak of memory above that after a merge of a tiny mesh.
+# Prints how far a merge raises the peak of memory above what is in use once a tiny merge has loaded the program.
 MERGE = """
-import sys, octmesh
+import sys, octmesh, psutil
 from octmesh.base.memory import peak_memory
 octmesh.merge(sys.argv[1], sys.argv[3])
-idle = peak_memory()
+idle = psutil.Process().memory_info().rss
 octmesh.merge(sys.argv[2], sys.argv[3])
 print(peak_memory() - idle)
 """
@@ -76,7 +77,7 @@ def gmsh_meshes(size: float) -> dict[str, meshio.Mesh]:
 def metis(mesh: meshio.Mesh, parts: int) -> int:
     """The cut of METIS_PartMeshDual, with its default options."""
     if not (name := ctypes.util.find_library("metis")):
-        raise MissingPeerError("METIS is not installed")
+        raise MissingPeerError("METIS is not installed; install libmetis5")
     cells, points = mesh.cells[0].data, len(mesh.points)
     starts, cut = 4 * np.arange(len(cells) + 1), np.zeros(1, np.int32)
     given = [len(cells), points, starts, cells, None, None, 3, parts, None, None, cut, starts[1:], np.arange(points)]
@@ -119,19 +120,23 @@ def fluxes(start: int, stop: int, edges: Array, points: Floats, states: Floats, 
             sums[edge[1], part] += net
 
 
-def divide(mesh: meshio.Mesh, connected: bool) -> Division:
-    return Division(grid_from(mesh), 8, "hilbert", None, connected)
+def divide(mesh: meshio.Mesh, connected: bool, threads: int | None) -> Division:
+    """From the mesh to the labels, as METIS is timed. Only `connected` needs the cells' neighbours."""
+    with use_threads(threads):
+        return Division(grid_from(mesh), 8, "hilbert", None, connected)
 
 
 def measures(mesh: meshio.Mesh, folder: Path, repeats: int) -> dict[str, str]:
     found = {"Tetrahedra": f"{len(mesh.cells[0]):,}"}
     theirs, their_cut = best_time(lambda: metis(mesh, 8), 2)
-    found["METIS, 8 parts"] = f"{theirs:.3g} s; {their_cut:,} cut faces"
+    found["METIS, 8 parts, one thread"] = f"{theirs:.3g} s; {their_cut:,} cut faces"
     for title, connected in (("Along the curve", False), ("Connected", True)):
-        took, division = best_time(partial(divide, mesh, connected), repeats)
-        quality = division.quality()
-        found[title] = f"{took:.3g} s, {theirs / took:.3g} times faster; {quality.cut_faces:,} cut faces"
-        found[title] += f"; {sum(quality.components):,} pieces; {quality.imbalance - 1:.4%} from equal"
+        quality = divide(mesh, connected, None).quality()
+        spread = np.abs(np.divide(quality.cells, np.mean(quality.cells)) - 1).max()
+        found[title] = f"{quality.cut_faces:,} cut faces; {sum(quality.components):,} pieces; {spread:.4%} from equal"
+        for how, threads in (("one thread", 1), ("all threads", None)):
+            took = best_time(partial(divide, mesh, connected, threads), repeats)[0]
+            found[f"{title}, {how}"] = f"{took:.3g} s, {theirs / took:.3g} times faster"
 
     generator = np.random.default_rng(0)
     order = generator.permutation(len(mesh.points))
@@ -160,6 +165,7 @@ def measures(mesh: meshio.Mesh, folder: Path, repeats: int) -> dict[str, str]:
 
 
 def merging(mesh: meshio.Mesh, folder: Path) -> dict[str, str]:
+    """The whole mesh counts as its two arrays alone, with the 64-bit indices that Gmsh and meshio give."""
     found, whole = {}, mesh.points.nbytes + mesh.cells[0].data.nbytes
     tiny = meshio.Mesh(np.eye(5, 3) + np.eye(5, 3, -2), {"tetra": [(0, 1, 2, 3), (1, 0, 2, 4)]})
     folder.mkdir()
@@ -179,7 +185,9 @@ def merging(mesh: meshio.Mesh, folder: Path) -> dict[str, str]:
 
 
 def unstructured(bench: Bench) -> Iterator[Row]:
-    columns = {name: measures(mesh, bench.folder / name, bench.repeats) for name, mesh in gmsh_meshes(0.025).items()}
+    """About two million cells at level 16, and half as many for each level less."""
+    meshes = gmsh_meshes(0.025 * 2 ** ((16 - bench.level) / 3))
+    columns = {name: measures(mesh, bench.folder / name, bench.repeats) for name, mesh in meshes.items()}
     yield "What", *columns
     for title in columns["Uniform"]:
         yield title, *(column[title] for column in columns.values())

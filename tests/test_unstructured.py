@@ -11,7 +11,9 @@ from support import PIPE, ROOT, binary_stl, random_triangles, saved
 import octmesh
 from octmesh import OctmeshError, OctmeshWarning, UsageError
 from octmesh.formats.grid_file import grid_from, to_meshio, write_grid
+from octmesh.unstructured.grid import Block, Grid
 
+NAMES = ("vertex", "line", "triangle", "quad")
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -92,17 +94,23 @@ def test_what_a_format_cannot_hold_is_named(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.mesh"]
 
 
-def test_vtk_reads_our_mixed_cells_the_right_way_out(tmp_path, peer):
-    reader, sizes = (
-        peer("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader(),
-        peer("vtkmodules.vtkFiltersVerdict").vtkCellSizeFilter(),
-    )
-    reader.SetFileName(str(octmesh.renumber(grid("mixed", 2), tmp_path / "a.vtu").files[0]))
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk"])
+def test_vtk_reads_our_mixed_cells_and_their_fields(tmp_path, peer, name):
+    xml, legacy = peer("vtkmodules.vtkIOXML"), peer("vtkmodules.vtkIOLegacy")
+    reader = xml.vtkXMLUnstructuredGridReader() if name == "a.vtu" else legacy.vtkUnstructuredGridReader()
+    sizes, mesh = peer("vtkmodules.vtkFiltersVerdict").vtkCellSizeFilter(), grid("mixed", 2)
+    mesh.cell_data["small"] = [tags.astype(np.int32) for tags in mesh.cell_data["tag"]]
+    new, *_, files = octmesh.renumber(mesh, tmp_path / name)
+    reader.SetFileName(str(files[0]))
     sizes.SetInputConnection(reader.GetOutputPort())
     sizes.Update()
-    volumes = peer("vtkmodules.util.numpy_support").vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Volume"))
-    assert np.abs(volumes).sum() == pytest.approx(1, rel=0.05)
-    assert sizes.GetOutput().GetCellData().HasArray("set:left <&> side")
+    data, to_numpy = sizes.GetOutput().GetCellData(), peer("vtkmodules.util.numpy_support").vtk_to_numpy
+    hexahedra, prisms = np.split(to_numpy(data.GetArray("Volume")), [len(new.cells[0])])
+    # The versions of VTK differ on which way round a prism goes.
+    assert (hexahedra.sum(), abs(prisms.sum())) == pytest.approx((0.5, 0.5), rel=0.1)
+    for field in ("tag", "small"):
+        assert np.array_equal(to_numpy(data.GetArray(field)).ravel(), np.concatenate(new.cell_data[field]))
+    assert data.HasArray("set:left <&> side")
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -237,7 +245,7 @@ def test_weights_and_a_domain_in_pieces():
 @pytest.mark.parametrize(("form", "name"), [("vtu", "a.vtu"), ("msh", "a.msh"), ("xdmf", "a.vtk")])
 def test_split_then_merge_gives_the_same_mesh(tmp_path, kind, form, name):
     mesh = grid(kind)
-    mesh.cell_sets = {"left": mesh.cell_sets.pop("left <&> side")}
+    mesh.cell_sets = {"left side": mesh.cell_sets.pop("left <&> side")}
     files = octmesh.partition(mesh, 5, tmp_path / "parts", split=True, format=form).files
     for part in map(read, files):
         assert np.array_equal(part.points, mesh.points[part.point_data["octmesh_point_id"].astype(int)])
@@ -249,7 +257,8 @@ def test_split_then_merge_gives_the_same_mesh(tmp_path, kind, form, name):
         } <= faces_of(part).keys()
     assert octmesh.merge(tmp_path / "parts", tmp_path / name).restored
     merged = read(tmp_path / name)
-    merged.cell_data = {name: values for name, values in merged.cell_data.items() if "gmsh" not in name}
+    if name == "a.msh":  # Which puts every cell on an entity.
+        del merged.cell_data["gmsh:geometrical"]
     assert_same(merged, mesh)
     assert sorted(path.name for path in tmp_path.iterdir()) == [name, "parts"]
 
@@ -269,6 +278,93 @@ def test_parts_that_a_tool_rewrote_without_ids_merge(tmp_path, kind, digits):
     assert (found.cells, found.restored) == (count, False)
     assert len(outline(merged)) == len(outline(mesh))
     assert len(np.unique(merged.points, axis=0)) >= len(merged.points) - 1
+
+
+def lower_shapes(mesh):
+    return sorted(sorted(mesh.points[cell].tolist()) for b in mesh.cells for cell in b.data if b.dim < 3)
+
+
+@pytest.mark.parametrize("kind", ["tetra", "mixed"])
+def test_what_a_tool_lists_on_an_interface_is_left_out(tmp_path, kind):
+    def with_lower(mesh, faces):
+        cells = [(name, [face for face in faces if len(face) == size]) for size, name in enumerate(NAMES, 1)]
+        return meshio.Mesh(mesh.points, [b for b in cells if b[1]] + [b for b in mesh.cells if b.dim == 3])
+
+    mesh = grid(kind, 4)
+    inner = [face for face, cells in faces_of(mesh).items() if len(cells) == 2][::3]
+    mesh = with_lower(mesh, inner)
+    expected = with_lower(mesh, inner + [face for face, cells in faces_of(mesh).items() if len(cells) == 1])
+    for file in octmesh.partition(mesh, 4, tmp_path / "parts", split=True).files:
+        part = meshio.read(file)
+        listed = {tuple(sorted(cell)) for block in part.cells if block.dim < 3 for cell in block.data.tolist()}
+        listed |= {face for face, cells in faces_of(part).items() if len(cells) == 1}
+        bits = zip(part.cells, part.cell_data["octmesh_interface_faces"], strict=True)
+        for block, masks in (pair for pair in bits if pair[0].dim == 3):
+            for number, face in enumerate(Block(block.type, block.data).kind.faces):
+                for loop in block.data[masks >> number & 1 == 1][:, face].tolist():
+                    listed |= {(loop[0],), *itertools.pairwise(loop + loop[:1])}
+        with_lower(part, sorted(listed)).write(file)
+    merged = read(octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu").files[0])
+    assert lower_shapes(merged) == lower_shapes(expected)
+
+
+def test_changed_parts_give_gmsh_few_blocks(tmp_path):
+    mesh = grid("tetra", 4)
+    for file in octmesh.partition(meshio.Mesh(mesh.points, mesh.cells[1:]), 2, tmp_path / "parts", split=True).files:
+        part = starred(meshio.read(file))
+        part.cell_data["gmsh:physical"] = [1 + (part.points[part.cells[0].data[:, 0], 0] > 0.5)]
+        part.write(file)
+    merged = read(octmesh.merge(tmp_path / "parts", tmp_path / "a.msh").files[0])
+    assert len(merged.cells) <= 4
+    for block, tags in zip(merged.cells, merged.cell_data["gmsh:physical"], strict=True):
+        assert np.array_equal(tags, 1 + (merged.points[block.data[:, 0], 0] > 0.5))
+
+
+def test_fields_come_back_in_their_own_types(tmp_path):
+    mesh = grid("tetra", 2)
+    mesh.point_data = {"tag": np.ones(len(mesh.points)), "gaps": np.full(len(mesh.points), np.nan, np.float32)}
+    octmesh.partition(mesh, 2, tmp_path / "parts", split=True, format="msh")
+    merged = read(octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu").files[0])
+    fields = (merged.point_data["tag"], merged.point_data["gaps"], merged.cell_data["tag"][0])
+    assert [values.dtype.name for values in fields] == ["float64", "float32", "int64"]
+
+
+@pytest.mark.parametrize(
+    ("where", "values", "message"),
+    [
+        ("point_data", np.ones(3), "a row for each point"),
+        ("point_data", np.ones(9, complex), "holds complex128"),
+        ("cell_data", [np.ones(2), np.ones(7)], "a row for each cell"),
+        ("point_sets", [9], "a member that the mesh does not"),
+    ],
+)
+def test_a_field_that_does_not_fit_is_named(tmp_path, where, values, message):
+    getattr(mesh := grid("tetra", 1), where)["x"] = values
+    with pytest.raises(OctmeshError, match=f"'x' .*{message}"):
+        octmesh.renumber(mesh, tmp_path / "a.vtu")
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "suffix"), [("pyramid", 13, "vtu"), ("wedge", 15, "vtu"), ("pyramid", 14, "msh")]
+)
+def test_pyramids_and_prisms_of_second_order_survive(tmp_path, name, nodes, suffix):
+    points, cells = np.random.default_rng(0).random((2 * nodes, 3)), np.arange(2 * nodes).reshape(2, -1)
+    mesh = to_meshio(Grid(points, [Block(f"{name}{nodes}", cells)]))
+    assert shapes_of(octmesh.renumber(mesh).mesh) == shapes_of(mesh)
+    octmesh.partition(mesh, 2, tmp_path / "parts", split=True)
+    assert octmesh.merge(tmp_path / "parts", tmp_path).files == [tmp_path / f"parts-merged.{suffix}"]
+    assert shapes_of(read(tmp_path / f"parts-merged.{suffix}")) == shapes_of(mesh)
+
+
+def test_a_medit_file_has_one_section_for_each_type(tmp_path):
+    mesh = grid("tetra", 2)
+    blocks = [("tetra", mesh.cells[1].data[:9]), ("triangle", mesh.cells[0].data), ("tetra", mesh.cells[1].data[9:])]
+    mesh = meshio.Mesh(mesh.points, blocks, cell_data={"medit:ref": [cells[:, 0] for _, cells in blocks]})
+    with pytest.warns(OctmeshWarning, match="another order"):
+        write_grid(grid_from(mesh), tmp_path / "a.mesh")
+    found = meshio.read(tmp_path / "a.mesh")
+    assert ([block.type for block in found.cells], shapes_of(found)) == (["tetra", "triangle"], shapes_of(mesh))
+    np.testing.assert_equal(found.cell_data["medit:ref"], [block.data[:, 0] for block in found.cells])
 
 
 def test_the_two_sides_of_a_baffle_stay_apart(tmp_path):
@@ -328,6 +424,21 @@ def test_the_driver_moves_the_interfaces_and_keeps_all_on_failure(octmesh_comman
     starred(meshio.read(folder / "part-1.vtu")).write(folder / "done" / "part-1.vtu")
     octmesh_command.json("merge", folder / "done", "-o", "c.vtu")
     assert shapes_of(read("c.vtu")) == shapes_of(read("b $x.vtu"))
+
+
+def test_a_change_in_any_round_counts(tmp_path):
+    script = 'if [ "$1" = 1 ]; then sed -i.old s/octmesh_point_id/other/ "$0"; fi'
+    for number, restored in (("{round}", False), ("0", True)):
+        command = ["sh", "-c", script, "{input}", number]
+        assert octmesh.remesh(grid("tetra", 2), command, tmp_path / "a.vtu", parts=2).restored == restored
+
+
+def test_a_target_off_the_plane_or_with_cells_outside_is_reported():
+    source, target = grid("triangle", 2), grid("triangle", 3)
+    target.points = target.points + np.array([0, 0, 1])
+    for field, places, count in (("u", "points", len(target.points)), ("height", "cells", 21)):
+        with pytest.warns(OctmeshWarning, match=f"target's {places} lie outside"):
+            assert octmesh.transfer(source, target, fields=field).outside == count
 
 
 @pytest.mark.parametrize(("kind", "onto"), [("tetra", "mixed"), ("triangle", "flat")])

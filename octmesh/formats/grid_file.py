@@ -8,12 +8,14 @@ import contextlib
 import dataclasses
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import meshio
 import numpy as np
+from meshio._mesh import topological_dimension
+from meshio._vtk_common import meshio_to_vtk_type
 
 from octmesh.base import progress
 from octmesh.base.arrays import Array
@@ -30,6 +32,8 @@ _MEMORY_PER_BYTE = 6
 _WITHOUT_POINT_CELLS = ("medit", "abaqus", "xdmf")
 _WITH_SETS = ("abaqus", "exodus", "flac3d")
 _WITH_TEXT_FORM = ("gmsh22", "vtu", "vtk", "ply", "ansys", "flac3d")
+# meshio's readers and writers know these cells, but without an entry here its meshes cannot hold them.
+topological_dimension.update(wedge15=3, pyramid13=3)
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
@@ -40,6 +44,11 @@ def format_of(path: str | os.PathLike[str]) -> str:
     if known := [forms for suffix, forms in meshio.extension_to_filetypes.items() if name.endswith(suffix)]:
         return known[0][0]
     raise UsageError(f"the suffix of {os.fspath(path)} names no mesh format; use one such as .vtu, .msh, .mesh or .inp")
+
+
+def fitting_suffix(types: Iterable[str]) -> str:
+    """Of a format that holds all fields, and cells of these types."""
+    return ".vtu" if all(name in meshio_to_vtk_type for name in types) else ".msh"
 
 
 def grid_from(source: Any) -> Grid:
@@ -56,10 +65,13 @@ def grid_from(source: Any) -> Grid:
             form = ("gmsh" if b"$MeshFormat" in file.read(2**12) else "ansys") if form == "gmsh22" else form
     except OSError as error:
         raise OctmeshError(f"cannot read {name}: {reason(error)}; check the path") from None
-    with _meshio_at_work(f"cannot read {name} as {form}", "export it again"):
+    with _meshio_at_work(f"cannot read {name} as {form}", "it is damaged or cut short", "export it again"):
         if form == "gmsh":
             return _checked(gmsh_grid.parse(bytes(gathered(pieces_of(name), name, _MEMORY_PER_BYTE, size_of(name)))))
-        return _from_meshio(meshio.read(name, form))
+        grid = _from_meshio(meshio.read(name, form))
+    if form == "vtk":
+        grid.point_data, grid.cell_data = _renamed(grid.point_data, "%20", " "), _renamed(grid.cell_data, "%20", " ")
+    return grid
 
 
 def to_meshio(grid: Grid, *, with_sets: bool = True) -> meshio.Mesh:
@@ -92,6 +104,7 @@ def is_streamed(grid: Grid, path: Path, *, as_text: bool = False) -> bool:
 def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
     """Write and publish a file, with any others that its format needs, and list them."""
     form = format_of(path)
+    _check_fit(grid, path, form)
     with replacing_several(path) as (temporary, files):
         if form == "stl":
             _write_stl(grid, temporary, as_text)
@@ -106,6 +119,17 @@ def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
     return files
 
 
+def _check_fit(grid: Grid, path: Path, form: str) -> None:
+    for name, values in (*grid.point_data.items(), *grid.cell_data.items()):
+        if values.dtype.kind not in "biu" and values.dtype.name not in ("float32", "float64"):
+            raise OctmeshError(f"the field {name!r} holds {values.dtype}; make it integers, float32 or float64")
+    types = dict.fromkeys(block.type for block in grid.blocks)
+    if form in ("vtu", "vtk") and (unknown := [name for name in types if name not in meshio_to_vtk_type]):
+        raise OctmeshError(f"a {path.suffix} file has no cells of type {unknown[0]}; choose .msh")
+    if "wedge18" in types and (form == "gmsh22") != (gmsh_writer.TAGS[1] in grid.cell_data):
+        progress.warn("prisms of 18 nodes keep the order of those, which differs between Gmsh's files and others")
+
+
 def _fitted(grid: Grid, form: str, suffix: str) -> Grid:
     """Without what meshio would fail on, or would take for something else."""
     point_data, cell_data, blocks = dict(grid.point_data), dict(grid.cell_data), grid.blocks
@@ -116,12 +140,24 @@ def _fitted(grid: Grid, form: str, suffix: str) -> Grid:
     if form == "gmsh22":
         cell_data = dict.fromkeys(gmsh_writer.TAGS, np.zeros(grid.offsets[-1], np.int32)) | cell_data
         cell_data = {name: values for name, values in cell_data.items() if not _is_implied(grid, name)}
+    if form == "vtk":  # As VTK itself spells a space in a name.
+        point_data, cell_data = _renamed(point_data, " ", "%20"), _renamed(cell_data, " ", "%20")
     if form in _WITHOUT_POINT_CELLS and any(block.type == "vertex" for block in blocks):
         progress.warn(f"a {suffix} file has no room for cells that are single points, so those are left out")
         is_kept = np.repeat([block.type != "vertex" for block in blocks], np.diff(grid.offsets))
         blocks = [block for block in blocks if block.type != "vertex"]
         cell_data = {name: values[:][is_kept] for name, values in cell_data.items()}
-    return dataclasses.replace(grid, blocks=blocks, point_data=point_data, cell_data=cell_data)
+    grid = dataclasses.replace(grid, blocks=blocks, point_data=point_data, cell_data=cell_data)
+    if form == "medit":  # meshio would write a section for each block, and other programs read one for each type.
+        grid.blocks, order = grid.by_type(np.arange(grid.offsets[-1]))
+        grid.cell_data = {name: values[order] for name, values in cell_data.items()}
+        if (np.diff(order) < 0).any():
+            progress.warn(f"a {suffix} file has all cells of one type together, so they are in another order there")
+    return grid
+
+
+def _renamed(fields: dict[str, Array], old: str, new: str) -> dict[str, Array]:
+    return {name.replace(old, new): values for name, values in fields.items()}
 
 
 def _is_implied(grid: Grid, name: str) -> bool:
@@ -135,10 +171,12 @@ def _is_implied(grid: Grid, name: str) -> bool:
 
 def _write_by_meshio(grid: Grid, path: Path, form: str, as_text: bool) -> None:
     settings = {"binary": False} if as_text and form in _WITH_TEXT_FORM else {}
+    writer = "vtk42" if form == "vtk" else form  # In version 5.1, meshio gives types names that VTK does not read.
     whole, grid = grid, _fitted(grid, form, path.suffix)
     # meshio writes some numbers by their repr, to which numpy 2 adds the type.
-    with _meshio_at_work(f"cannot write {path.name}", "choose another format"), np.printoptions(legacy="1.25"):
-        meshio.write(path, to_meshio(grid, with_sets=form in _WITH_SETS), form, **settings)
+    at_work = _meshio_at_work(f"cannot write {path.name}", "meshio fails on this mesh", "choose another format")
+    with at_work, np.printoptions(legacy="1.25"):
+        meshio.write(path, to_meshio(grid, with_sets=form in _WITH_SETS), writer, **settings)
     try:
         with progress.muted():
             written = grid_from(path)
@@ -154,7 +192,7 @@ def _write_by_meshio(grid: Grid, path: Path, form: str, as_text: bool) -> None:
 
 
 @contextlib.contextmanager
-def _meshio_at_work(failure: str, cure: str) -> Iterator[None]:
+def _meshio_at_work(failure: str, likely: str, cure: str) -> Iterator[None]:
     said = io.StringIO()
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said), np.errstate(all="ignore"):
@@ -163,7 +201,7 @@ def _meshio_at_work(failure: str, cure: str) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:  # It has no one error type.
         cause = said.getvalue().partition("Error:")[0] if isinstance(error, SystemExit) else str(error)
-        cause = reason(error) if isinstance(error, OSError) else " ".join(cause.split()) or "it is damaged or cut short"
+        cause = reason(error) if isinstance(error, OSError) else " ".join(cause.split()) or likely
         raise OctmeshError(f"{failure}: {cause[:300]}" + f"; {cure}" * (not isinstance(error, OctmeshError))) from None
     for complaint in said.getvalue().split("Warning:")[1:]:
         progress.warn(f"meshio: {' '.join(complaint.split())}")
@@ -173,7 +211,7 @@ def _checked(grid: Grid) -> Grid:
     points, blocks = grid.points, grid.blocks
     if not blocks or max(block.kind.dimension for block in blocks) == 0 or points.ndim != 2 or points.shape[1] > 3:
         raise OctmeshError("the mesh has no cells; export it again")
-    if points.dtype.kind not in "iuf" or not np.abs(points).max(initial=0) < LONGEST_LENGTH:
+    if points.dtype.kind not in "iuf" or not float(np.abs(points).max(initial=0)) < LONGEST_LENGTH:
         raise OctmeshError("the mesh has a point that is not finite; repair it")
     if max(len(points), sum(len(block.cells) for block in blocks)) > MAX_LINKED_CELLS:
         raise TooLargeError(f"an unstructured mesh is limited to {MAX_LINKED_CELLS:,} points and cells; divide it")
@@ -193,24 +231,33 @@ def _from_meshio(mesh: meshio.Mesh) -> Grid:
     grid = _checked(Grid(points, blocks, names=dict(mesh.field_data), periodic=list(mesh.gmsh_periodic or ())))
     # Entities only say how MSH 4.1 had grouped the nodes, which no other order can use.
     grid.point_data = {name: np.asarray(values) for name, values in mesh.point_data.items() if name != "gmsh:dim_tags"}
+    for name, values in grid.point_data.items():
+        if values.shape[:1] != (len(points),):
+            raise OctmeshError(f"the field {name!r} does not have a row for each point; repair or remove it")
     for name, parts in mesh.cell_data.items():
+        if [np.shape(part)[:1] for part in parts] != [(len(block),) for block in mesh.cells]:
+            raise OctmeshError(
+                f"the field {name!r} does not have a row for each cell of each block; repair or remove it"
+            )
         if len({np.shape(parts[number])[1:] for number in kept}) > 1:
             raise OctmeshError(f"the field {name!r} has rows of different lengths in different blocks; remove it")
         grid.cell_data[name] = (
             np.concatenate([parts[number] for number in kept]) if len(kept) > 1 else np.asarray(parts[kept[0]])
         )
     for name, members in mesh.point_sets.items():
-        grid.point_data[SET + name] = _mask(members, len(points))
+        grid.point_data[SET + name] = _mask(name, members, len(points))
     for name, parts in mesh.cell_sets.items():
         if name != "gmsh:bounding_entities":
-            masks = [_mask(parts[n] if n < len(parts) else None, len(mesh.cells[n])) for n in kept]
+            masks = [_mask(name, parts[n] if n < len(parts) else None, len(mesh.cells[n])) for n in kept]
             grid.cell_data.setdefault(SET + name, np.concatenate(masks))
     return grid
 
 
-def _mask(members: Any, count: int) -> Array:
-    mask = np.zeros(count, np.uint8)
-    mask[np.asarray(() if members is None else members, np.int64)] = 1
+def _mask(name: str, members: Any, count: int) -> Array:
+    mask, members = np.zeros(count, np.uint8), np.asarray(() if members is None else members, np.int64)
+    if ((members < 0) | (members >= count)).any():
+        raise OctmeshError(f"the set {name!r} has a member that the mesh does not; repair or remove it")
+    mask[members] = 1
     return mask
 
 

@@ -30,6 +30,11 @@ class PartsFolder:
     def files(self) -> list[Path]:
         return [self.folder / name for name in self.names]
 
+    @property
+    def whole_suffix(self) -> str:
+        """Of a format that holds all of the merged mesh."""
+        return ".h5" if self.kind == "octree" else str(self.details.get("suffix", ".vtu"))
+
     @staticmethod
     def planned(folder: Path, kind: str, parts: int, suffix: str) -> "PartsFolder":
         return PartsFolder(folder, kind, [f"part-{part:0{len(str(parts - 1))}}{suffix}" for part in range(parts)], {})

@@ -81,6 +81,17 @@ class Grid:
         bounds = self.offsets.tolist()
         return zip(map(slice, bounds, bounds[1:]), self.blocks, strict=True)
 
+    def by_type(self, cells: Ints) -> tuple[list[Block], Ints]:
+        """Some ascending cells in one block for each type and size, and their numbers in that order."""
+        groups: dict[tuple[str, int], list[tuple[Array, Ints]]] = {}
+        shares = np.split(cells, np.searchsorted(cells, self.offsets[1:-1]))
+        for (span, block), own in zip(self.numbered_blocks(), shares, strict=True):
+            if len(own):
+                rows = block.cells[:][own - span.start]
+                groups.setdefault((block.type, rows.shape[1]), []).append((rows, own))
+        blocks = [Block(name, np.concatenate([rows for rows, _ in found])) for (name, _), found in groups.items()]
+        return blocks, np.concatenate([own for found in groups.values() for _, own in found])
+
     @functools.cached_property
     def bulk(self) -> Bulk:
         dimension = self.dimension

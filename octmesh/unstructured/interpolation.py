@@ -36,6 +36,7 @@ class Simplices:
 
     def locate(self, points: Floats) -> tuple[Ints, Floats, int]:
         """Each point's cell among the bulk and its barycentric coordinates, and how many points lie outside."""
+        is_off_plane = (np.abs(points - self._points[0])[:, self._flat_axis] > -_INSIDE * self._size).any(axis=1)
         points = np.where(self._flat_axis, self._points[0], points)
         cells, weights = np.full(len(points), -1), np.full((len(points), 4), -np.inf)
 
@@ -51,7 +52,7 @@ class Simplices:
         if (cells < 0).any():
             raise OctmeshError("every cell of the source is flat; check the mesh")
         weights = weights[:, : self.grid.dimension + 1]
-        return cells, weights, int(np.count_nonzero(weights.min(axis=1) < _INSIDE))
+        return cells, weights, int(np.count_nonzero(is_off_plane | (weights.min(axis=1) < _INSIDE)))
 
     def at_points(self, values: Array, cells: Ints, weights: Floats) -> Array:
         """Floats are interpolated, and anything else is taken from the nearest corner."""

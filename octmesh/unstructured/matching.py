@@ -6,13 +6,15 @@ all coordinates were rounded, the nearest boundary face is tried. A match stands
 every recorded face into a face of the boundary.
 """
 
+import dataclasses
+
 import numpy as np
 
-from octmesh.base.arrays import Floats, Ints
+from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.base.errors import OctmeshError
 from octmesh.keys import rows
 from octmesh.unstructured.grid import Grid
-from octmesh.unstructured.parts import Interface
+from octmesh.unstructured.parts import Interface, lower_cells
 from octmesh.unstructured.topology import face_graph, outward_faces
 
 
@@ -20,13 +22,7 @@ def interface_vertices(piece: Grid, interface: Interface) -> Ints:
     """The part's present number for each vertex of its interface."""
     points = piece.in_space()
     found = _only_match(_as_rows(points), _as_rows(interface.points))
-    bulk = piece.bulk
-    if (found >= 0).all():  # Only the cells at the interface matter then.
-        is_shared = np.zeros(len(points) + 1, np.bool_)
-        is_shared[found] = True
-        bulk = bulk.taken(np.flatnonzero(is_shared[bulk.corners].any(axis=1)))
-    graph = face_graph(bulk)
-    boundary = outward_faces(bulk, points, graph, np.flatnonzero(graph.neighbours < 0))
+    boundary = _boundary(piece, points, found if (found >= 0).all() else np.arange(len(points)))
     if (found < 0).any():
         _spread(found, interface, points, boundary)
     faces = np.where(interface.faces < 0, -1, found[interface.faces])
@@ -35,6 +31,40 @@ def interface_vertices(piece: Grid, interface: Interface) -> Ints:
         place = interface.points[interface.faces[lost.argmax(), 0] if lost.any() else found.argmin()]
         raise OctmeshError(f"its interface has changed near ({', '.join(f'{x:.6g}' for x in place)})")
     return found
+
+
+def without_seams(piece: Grid, interface: Interface, vertices: Ints) -> Grid:
+    """Without the faces, edges and points that a tool has listed on the interface, which it took for a boundary."""
+    numbers, corners = lower_cells(piece, vertices)
+    if len(numbers) == 0:
+        return piece
+    loops = np.where(interface.faces < 0, interface.faces[:, :1], interface.faces)
+    sides = np.stack([loops, np.roll(loops, 1, axis=1), *np.full((2, *loops.shape), -1)], axis=2).reshape(-1, 4)
+    ends = np.pad(np.arange(len(vertices))[:, None], ((0, 0), (0, 3)), constant_values=-1)
+    is_seam = _are_among(np.concatenate([interface.faces, sides, ends]), corners) & ~_are_among(
+        interface.cells, corners
+    )
+    if not is_seam.any():
+        return piece
+    blocks, kept = piece.by_type(np.delete(np.arange(piece.offsets[-1]), numbers[is_seam]))
+    cell_data = {name: values[kept] for name, values in piece.cell_data.items()}
+    return dataclasses.replace(piece, blocks=blocks, cell_data=cell_data)
+
+
+def _boundary(piece: Grid, points: Floats, vertices: Ints) -> Ints:
+    """Those of its faces that have only some vertices. No copy of all cells outlasts this, for a merge's memory."""
+    is_given = np.zeros(len(points) + 1, np.bool_)
+    is_given[vertices] = True
+    bulk = Grid(points, piece.blocks).bulk
+    bulk = bulk.taken(np.flatnonzero(is_given[bulk.corners].sum(axis=1, dtype=np.int32) >= piece.dimension))
+    graph = face_graph(bulk)
+    faces = outward_faces(bulk, points, graph, np.flatnonzero(graph.neighbours < 0))
+    return faces[(is_given[faces] | (faces < 0)).all(axis=1)]
+
+
+def _are_among(cells: Ints, queries: Ints) -> Bools:
+    """Whether each query has the corners of one of the cells, in any order."""
+    return _only_match(rows.unique(np.sort(cells, axis=1) + 1), np.sort(queries, axis=1) + 1) >= 0
 
 
 def _as_rows(points: Floats) -> Ints:

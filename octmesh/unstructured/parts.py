@@ -33,6 +33,7 @@ class Interface(NamedTuple):
     numbers: Ints  # Of the same, in the whole mesh.
     points: Floats
     faces: Ints  # Indices of those vertices, as `outward_faces` gives them.
+    cells: Ints  # The part's own cells of lower dimension on those vertices, as `lower_cells` gives them.
 
 
 class Division:
@@ -88,7 +89,7 @@ class Division:
         members = np.split(order, offsets_from_counts(np.bincount(labels, minlength=self.parts))[1:-1])
         users = np.zeros(len(points), np.int64)
         for cells in members:
-            users[_nodes(_cells_by_type(grid, cells)[0])] += 1
+            users[_nodes(grid.by_type(cells)[0])] += 1
         interface_ids = np.where(users > 1, np.cumsum(users > 1) - 1, -1)
         owners = np.repeat(np.arange(len(self.labels), dtype=np.int32), np.diff(self.graph.offsets))
         cut = np.flatnonzero((self.graph.neighbours >= 0) & (self.labels[self.graph.neighbours] != self.labels[owners]))
@@ -98,7 +99,7 @@ class Division:
         np.add.at(masks, self.bulk.numbers[owners], 1 << np.minimum(cut - self.graph.offsets[owners], 52))
 
         for part, cells in enumerate(members):
-            blocks, cells = _cells_by_type(grid, cells)
+            blocks, cells = grid.by_type(cells)
             nodes = np.union1d(_nodes(blocks), np.flatnonzero(users == 0)) if part == 0 else _nodes(blocks)
             piece = Grid(
                 grid.points[nodes],
@@ -111,9 +112,28 @@ class Division:
             piece.cell_data |= {CELL_ID: _narrow(cells), INTERFACE_FACES: _narrow(masks[cells])}
             shared, own = nodes[users[nodes] > 1], faces[bounds[part] : bounds[part + 1]]
             interface = Interface(
-                interface_ids[shared], shared, points[shared], np.where(own < 0, -1, np.searchsorted(shared, own))
+                interface_ids[shared],
+                shared,
+                points[shared],
+                np.where(own < 0, -1, np.searchsorted(shared, own)),
+                lower_cells(piece, np.flatnonzero(users[nodes] > 1))[1],
             )
             yield renumbered(piece, self._curve, "ball")[0], interface
+
+
+def lower_cells(piece: Grid, vertices: Ints) -> tuple[Ints, Ints]:
+    """The cells of lower dimension that have only some vertices for corners: their numbers, and rows of four indices
+    of those vertices, padded with −1."""
+    indices, dimension = np.full(len(piece.points), -1), piece.dimension
+    indices[vertices] = np.arange(len(vertices))
+    numbers, corners = [np.empty(0, np.int64)], [np.empty((0, 4), np.int64)]
+    for span, block in piece.numbered_blocks():
+        if (kind := block.kind).dimension < dimension and kind.corners <= 4:
+            own = indices[block.cells[:, : kind.corners]]
+            which = np.flatnonzero((own >= 0).all(axis=1))
+            numbers.append(span.start + which)
+            corners.append(np.pad(own[which], ((0, 0), (0, 4 - kind.corners)), constant_values=-1))
+    return np.concatenate(numbers), np.concatenate(corners)
 
 
 def fingerprint(piece: Grid) -> str | None:
@@ -130,18 +150,6 @@ def fingerprint(piece: Grid) -> str | None:
         for column in block.cells.T:
             mixed[span] = mixed[span] * 0x5851F42D4C957F2D + points[column]
     return hashlib.sha256(np.sort(points).tobytes() + np.sort(mixed).tobytes()).hexdigest()[:32]
-
-
-def _cells_by_type(grid: Grid, cells: Ints) -> tuple[list[Block], Ints]:
-    """Some ascending cells in one block for each type and size, and their numbers in that order."""
-    groups: dict[tuple[str, int], list[tuple[Array, Ints]]] = {}
-    for (span, block), own in zip(
-        grid.numbered_blocks(), np.split(cells, np.searchsorted(cells, grid.offsets[1:-1])), strict=True
-    ):
-        if len(own):
-            groups.setdefault((block.type, block.cells.shape[1]), []).append((block.cells[own - span.start], own))
-    blocks = [Block(name, np.concatenate([rows for rows, _ in found])) for (name, _), found in groups.items()]
-    return blocks, np.concatenate([own for found in groups.values() for _, own in found])
 
 
 def _nodes(blocks: list[Block]) -> Ints:

@@ -41,6 +41,13 @@ def face_graph(bulk: Bulk) -> Graph:
 
 def outward_faces(bulk: Bulk, points: Floats, graph: Graph, entries: Ints) -> Ints:
     """The vertices, padded with −1, of some of the graph's faces. Those of solids run anticlockwise from outside."""
+    faces = np.empty((len(entries), 4), np.int64)
+    for span in spans(len(entries), 2**10):  # The work takes ten times the room of its result.
+        faces[span] = _outward_faces(bulk, points, graph, entries[span])
+    return faces
+
+
+def _outward_faces(bulk: Bulk, points: Floats, graph: Graph, entries: Ints) -> Ints:
     cells = np.searchsorted(graph.offsets, entries, "right") - 1
     corners, local = bulk.corners[cells], bulk.faces[bulk.kinds[cells], entries - graph.offsets[cells]]
     faces = np.where(local >= 0, np.take_along_axis(corners, np.maximum(local, 0), 1), -1).astype(np.int64)

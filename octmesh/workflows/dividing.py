@@ -13,7 +13,7 @@ from octmesh.base.arrays import Array
 from octmesh.base.choices import CURVES, one_of, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_PARTS
-from octmesh.formats.grid_file import format_of, grid_from, write_grid
+from octmesh.formats.grid_file import fitting_suffix, format_of, grid_from, write_grid
 from octmesh.formats.mesh_reader import is_octree, read_header
 from octmesh.formats.parts_folder import PartsFolder
 from octmesh.formats.publish import new_folder, require_unused
@@ -126,11 +126,13 @@ def _of_octree(
 def _of_grid(
     source: Any, plan: Plan, parts: int, output: Any, stem: str, folder: Path | None, turn: int
 ) -> Partitioned:
-    format_of(suffix := "." + (plan.format or "vtu").lstrip("."))
-    if output is not None:
-        output = grid_output(Path(output, stem + suffix) if os.path.isdir(output) else output, [source])  # noqa: PTH112
+    if suffix := plan.format and "." + plan.format.lstrip("."):
+        format_of(suffix)
     with progress.stage("read"):
         grid, weights = grid_from(source), plan.weights
+    suffix = suffix or fitting_suffix(block.type for block in grid.blocks)
+    if output is not None:
+        output = grid_output(Path(output, stem + suffix) if os.path.isdir(output) else output, [source])  # noqa: PTH112
     if weights is not None:
         weights = np.asarray(
             grid.cell_data[one_of("cell field", weights, grid.cell_data)] if isinstance(weights, str) else weights

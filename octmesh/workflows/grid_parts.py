@@ -12,11 +12,11 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array, Ints, offsets_from_counts
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.formats.gmsh_writer import TAGS
-from octmesh.formats.grid_file import MEDIT_TAG, grid_from, is_streamed, write_grid
+from octmesh.formats.grid_file import MEDIT_TAG, fitting_suffix, grid_from, is_streamed, write_grid
 from octmesh.formats.parts_folder import PartsFolder
 from octmesh.formats.spill import Spill, Spilled
 from octmesh.unstructured.grid import Block, Grid
-from octmesh.unstructured.matching import interface_vertices
+from octmesh.unstructured.matching import interface_vertices, without_seams
 from octmesh.unstructured.parts import CELL_ID, OUR_FIELDS, POINT_ID, Division, Interface, fingerprint
 from octmesh.workflows.gathering import Gathered, spills_beside
 
@@ -39,7 +39,9 @@ def split_grid(division: Division, parts: PartsFolder, *, as_text: bool) -> None
         interface_points=shared,
         dimension=grid.points.shape[1],
         blocks=[(block.type, *block.cells.shape) for block in grid.blocks],
-        types={name: values.dtype.name for name, values in (grid.point_data | grid.cell_data).items()},
+        point_types={name: values.dtype.name for name, values in grid.point_data.items()},
+        cell_types={name: values.dtype.name for name, values in grid.cell_data.items()},
+        suffix=fitting_suffix(block.type for block in grid.blocks),
         names=grid.names,
         periodic=grid.periodic,
         fingerprints=prints,
@@ -55,7 +57,7 @@ def merge_grids(parts: PartsFolder, output: Path, *, as_text: bool) -> tuple[lis
             merger.add(file, Interface(*(arrays[f"{name}_{number}"] for name in Interface._fields)))
             progress.advance((number + 1) / len(parts.names))
         grid = merger.grid()
-        if lost := [name for name in parts.details["types"] if not merger.has_seen(name)]:
+        if lost := merger.missing_fields():
             progress.warn(f"no part has {', '.join(lost)} any more, so the merged mesh is without")
         if not is_streamed(grid, output, as_text=as_text):
             progress.notice("this output needs the whole mesh in memory; .vtu and binary .msh files are streamed")
@@ -76,7 +78,7 @@ class _Merger:
             np.full(details["interface_points"], -1),
             np.empty((details["interface_points"], 3)),
         )
-        self._has_moved = self._has_depth = False
+        self._greatest_gap, self._has_depth = 0.0, False
 
     def add(self, file: Path, interface: Interface) -> None:
         piece = grid_from(file)
@@ -88,6 +90,7 @@ class _Merger:
                 shared = interface_vertices(piece, interface)
             except OctmeshError as error:
                 raise OctmeshError(f"cannot merge {file}: {error}; have the tool keep the part's boundary") from None
+            piece = without_seams(piece, interface, shared)
         is_new, is_known = np.ones(len(piece.points), np.bool_), self._numbers[interface.ids] >= 0
         is_new[shared[is_known]] = False
         if not self.is_intact:
@@ -95,7 +98,8 @@ class _Merger:
             numbers[shared[is_known]] = self._numbers[interface.ids[is_known]]
         self._point_count += int(is_new.sum())
         points = piece.in_space()
-        self._has_moved |= bool((self._places[interface.ids[is_known]] != points[shared[is_known]]).any())
+        gaps = np.abs(self._places[interface.ids[is_known]] - points[shared[is_known]])
+        self._greatest_gap = max(self._greatest_gap, float(gaps.max(initial=0)))
         self._numbers[interface.ids], self._places[interface.ids[~is_known]] = (
             numbers[shared],
             points[shared[~is_known]],
@@ -103,27 +107,34 @@ class _Merger:
         width = self._details["dimension"]
         self._has_depth |= bool(points[:, width:].any())
         self._points.add(numbers[is_new], points[is_new].astype(np.result_type(piece.points, np.float32)))
-        self._point_data.add(
-            numbers[is_new], {name: values[is_new] for name, values in self._own(piece.point_data).items()}
-        )
+        point_data = self._own(piece.point_data, self._details["point_types"])
+        self._point_data.add(numbers[is_new], {name: values[is_new] for name, values in point_data.items()})
 
         ids = (
             piece.cell_data[CELL_ID].ravel().astype(np.int64)
             if self.is_intact
             else np.empty(piece.offsets[-1], np.int64)
         )
-        numbers = numbers.astype(np.int32)
+        numbers, cell_data = numbers.astype(np.int32), self._own(piece.cell_data, self._details["cell_types"])
+        tags = [cell_data[name].ravel() for name in TAGS if name in cell_data]
         for span, block in piece.numbered_blocks():
             kind = block.type, block.cells.shape[1]
             spill, before = self._cells.setdefault(kind, self._make(self._cell_count)), self._counts.get(kind, 0)
             if not self.is_intact:
-                ids[span] = list(self._cells).index(kind) * _TYPE_STEP + before + np.arange(len(block.cells))
+                # A Gmsh file needs a block for each run of equal tags, so those stay together.
+                places = np.arange(len(block.cells))
+                order = np.lexsort([places, *(own[span] for own in tags)])
+                ids[span][order] = list(self._cells).index(kind) * _TYPE_STEP + before + places
             self._counts[kind] = before + len(block.cells)
             spill.add(ids[span], numbers[block.cells])
-        self._cell_data.add(ids, self._own(piece.cell_data, are_cells=True))
+        self._cell_data.add(ids, cell_data)
 
-    def has_seen(self, name: str) -> bool:
-        return name in OUR_FIELDS or name in self._point_data or name in self._cell_data
+    def missing_fields(self) -> list[str]:
+        """Those of the mesh that was split that no part has."""
+        both = (("point_types", self._point_data), ("cell_types", self._cell_data))
+        return [
+            name for key, seen in both for name in self._details[key] if name not in seen and name not in OUR_FIELDS
+        ]
 
     def grid(self) -> Grid:
         """Its arrays are on disk."""
@@ -134,9 +145,10 @@ class _Merger:
             firsts = offsets_from_counts([count for _, count, _ in blocks])
         elif details["periodic"]:
             progress.warn("the parts have changed, so the merged mesh is without its periodic boundaries")
-        if self._has_moved:
+        if self._greatest_gap:
             progress.warn(
-                "parts disagree on where vertices of their interfaces lie; each is where its first part has it"
+                f"parts disagree by up to {self._greatest_gap:.2g} on where the vertices of their interfaces lie; "
+                "each is where its first part has it"
             )
         ranges = [(first, count) for first, (_, count, _) in zip(firsts.tolist(), blocks, strict=False)]
         points = [(0, self._point_count)]
@@ -153,14 +165,17 @@ class _Merger:
             details["periodic"] if self.is_intact else [],
         )
 
-    def _own(self, fields: dict[str, Array], *, are_cells: bool = False) -> dict[str, Array]:
-        """Without ours, and in their first types where a format has only widened them."""
+    def _own(self, fields: dict[str, Array], types: dict[str, str]) -> dict[str, Array]:
+        """Without ours and the tags that a format makes up, and in their first `types` if it has only widened them."""
         kept = {name: values for name, values in fields.items() if name not in OUR_FIELDS}
-        if MEDIT_TAG in kept and MEDIT_TAG not in self._details["types"]:  # The format's own name.
+        if MEDIT_TAG in kept and MEDIT_TAG not in types:  # The format's own name.
             tags = kept.pop(MEDIT_TAG)
-            kept |= {TAGS[0]: tags} if are_cells and TAGS[0] in self._details["types"] else {}
-        for name in kept.keys() & self._details["types"].keys():
+            kept |= {TAGS[0]: tags} if TAGS[0] in types else {}
+        if self.is_intact and TAGS[1] not in types:
+            kept.pop(TAGS[1], None)
+        for name in kept.keys() & types.keys():
             with np.errstate(all="ignore"):
-                narrow = kept[name].astype(self._details["types"][name], copy=False)
-            kept[name] = narrow if narrow is kept[name] or (narrow == kept[name]).all() else kept[name]
+                narrow = kept[name].astype(types[name], copy=False)
+            if narrow is not kept[name] and np.array_equal(narrow, kept[name], equal_nan=True):
+                kept[name] = narrow
         return kept

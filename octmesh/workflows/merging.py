@@ -18,7 +18,7 @@ class Merged(NamedTuple):
     files: list[Path]
     part_count: int
     cells: int
-    restored: bool  # No part's cells had changed, so all have their old numbers.
+    restored: bool  # Every part still had its cells and our ids, so all have their old numbers.
     points: int | None = None  # Of an unstructured mesh.
     checksum: str | None = None  # Of an octree.
 
@@ -39,8 +39,8 @@ def merge(
         )
     with progress.stage("merge"):
         if parts.kind != "octree":
-            target = grid_output(Path(output, f"{stem}.vtu") if os.path.isdir(output) else output, parts.files)  # noqa: PTH112
-            files, facts = merge_grids(parts, target, as_text=ascii)
+            target = Path(output, stem + parts.whole_suffix) if os.path.isdir(output) else output  # noqa: PTH112
+            files, facts = merge_grids(parts, grid_output(target, parts.files), as_text=ascii)
         else:
             files = [checked_output(output, stem, parts.files, xdmf)]
             facts = merge_octrees(parts, files[0])

@@ -71,6 +71,7 @@ def remesh(
         xdmf=False,
     )
     require_unused(work := target.with_name(f"{target.name}-work"))
+    restored = True
     with writing(work):
         work.mkdir(exist_ok=True)
         try:
@@ -78,14 +79,15 @@ def remesh(
                 divided(mesh, plan, folder := work / f"round-{number}", number - 1)
                 with progress.stage("command"):
                     done = _run_all(words, read_parts_folder(folder), number, jobs)
-                mesh = target if number == rounds else folder.with_suffix(".h5" if is_forest else ".vtu")
+                mesh = target if number == rounds else folder.with_suffix(done.whole_suffix)
                 merged = merge(done.folder, mesh, ascii=ascii and number == rounds)
+                restored &= merged.restored
         finally:
             if not any(work.iterdir()):
                 work.rmdir()
         if not keep_work:
             shutil.rmtree(work)
-    return merged
+    return merged._replace(restored=restored)
 
 
 def _run_all(words: list[str], parts: PartsFolder, number: int, jobs: int) -> PartsFolder:

@@ -34,7 +34,8 @@ _NO_SOLUTION = re.compile(r"octmesh_|part$|(set|gmsh|medit|nastran|tetgen|ugrid|
 class Transferred(NamedTuple):
     mesh: Any  # The target with the fields, as a Mesh or a meshio.Mesh. None for a folder of parts.
     fields: list[str]
-    outside: int  # The target's cells, or for unstructured meshes its points, that the source does not cover.
+    # The target's cells that the source does not cover; or its points, if an unstructured mesh gets point data.
+    outside: int
     files: list[Path]
 
 
@@ -77,7 +78,7 @@ def transfer(
                     giver.onto(old, new, ascii, is_part=True)
             mesh, files = None, [Path(output, name) for name in parts.names]
     if giver.outside:
-        progress.warn(giver.WARNING.format(giver.outside))
+        progress.warn(giver.warning.format(giver.outside))
     return Transferred(mesh, giver.names, giver.outside, files)
 
 
@@ -88,7 +89,7 @@ def _chosen(known: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
 
 
 class _FromOctree:
-    WARNING = "{:,} of the target's cells lie wholly or partly where the source has holes, which count as 0"
+    warning = "{:,} of the target's cells lie wholly or partly where the source has holes, which count as 0"
 
     def __init__(self, source: Any, wanted: Sequence[str] | None, rules: Mapping[str, str] | None) -> None:
         self._mesh, self.outside = source if isinstance(source, Mesh) else load(source), 0
@@ -128,13 +129,14 @@ class _FromOctree:
 
 
 class _FromGrid:
-    WARNING = "{:,} of the target's points lie outside the source, and have values extrapolated from a cell nearby"
-
     def __init__(self, source: Any, wanted: Sequence[str] | None, rules: Mapping[str, str] | None) -> None:
         if rules:
             raise UsageError("rules serve the cell data of octrees; leave them out")
         grid, self.outside = grid_from(source), 0
         self.names, self._simplices = _chosen(list(grid.point_data | grid.cell_data), wanted), Simplices(grid)
+        self._point_names = [name for name in self.names if name in grid.point_data]
+        places = "points" if self._point_names else "cells"
+        self.warning = f"{{:,}} of the target's {places} lie outside the source, and take values from a cell nearby"
         if any(block.cells.shape[1] > block.kind.corners for block in grid.blocks):
             progress.warn("the source has cells of higher order, of which only the corners are used")
         if len(grid.bulk.numbers) < grid.offsets[-1] and grid.cell_data.keys() & self.names:
@@ -149,18 +151,18 @@ class _FromGrid:
         with progress.stage("read"):
             grid = grid_from(target)
         with progress.stage("transfer"):
-            if names := [name for name in self.names if name in source.point_data]:
+            if names := self._point_names:
                 cells, weights, outside = self._simplices.locate(grid.in_space())
                 self.outside += outside
                 grid.point_data |= {
                     name: self._simplices.at_points(source.point_data[name], cells, weights) for name in names
                 }
             if names := [name for name in self.names if name in source.cell_data]:
-                corners = (
-                    np.ascontiguousarray(block.cells[:, : block.kind.corners], np.int32) for block in grid.blocks
-                )
-                centres = np.concatenate([centres_of(grid.in_space(), own)[0] for own in corners])
-                holders = source.bulk.numbers[self._simplices.locate(centres)[0]]
+                points, corners = grid.in_space(), (block.cells[:, : block.kind.corners] for block in grid.blocks)
+                centres = [centres_of(points, np.ascontiguousarray(own, np.int32))[0] for own in corners]
+                cells, _, outside = self._simplices.locate(np.concatenate(centres))
+                holders = source.bulk.numbers[cells]
+                self.outside += 0 if self._point_names else outside
                 grid.cell_data |= {name: source.cell_data[name][holders] for name in names}
         with progress.stage("write"):
             return to_meshio(grid), [] if output is None else write_grid(grid, output, as_text=as_text)
