@@ -1,5 +1,6 @@
 """Reading Gmsh's MSH files: versions 2.2 and 4.1, as text or binary."""
 
+import functools
 import io
 import re
 from collections.abc import Callable
@@ -19,10 +20,10 @@ _TYPES = {
         elements.LINE: {1: 2, 8: 3, 26: 4},
         elements.TRIANGLE: {2: 3, 9: 6, 20: 9, 21: 10},
         elements.QUADRILATERAL: {3: 4, 16: 8, 10: 9, 39: 12, 36: 16},
-        elements.TETRAHEDRON: {4: 4, 11: 10, 29: 20},
+        elements.TETRAHEDRON: {4: 4, 11: 10, 137: 16, 29: 20},
         elements.HEXAHEDRON: {5: 8, 17: 20, 12: 27, 99: 32, 92: 64},
-        elements.PRISM: {6: 6, 18: 15, 13: 18, 90: 40},
-        elements.PYRAMID: {7: 5, 19: 13, 14: 14, 118: 30},
+        elements.PRISM: {6: 6, 18: 15, 13: 18, 111: 24, 90: 40},
+        elements.PYRAMID: {7: 5, 19: 13, 14: 14, 125: 21, 118: 30},
     }.items()
     for number, nodes in kinds.items()
 }
@@ -78,6 +79,8 @@ def parse(data: bytes, *, with_views: bool = False) -> Elements:
         body, position = data[section.end() : stop], stop + len("$End")
         if name == "MeshFormat" and mode != b"0" and b"\n\1\0\0\0" not in body:
             raise FormatError("its binary numbers are not little-endian")
+        if name == "ParametricNodes":
+            raise FormatError("its nodes are parametric, which needs version 4.1 or Mesh.SaveParametric = 0")
         if name == "PhysicalNames":
             found.group_names = {(int(d), int(tag)): text for d, tag, text in _NAME.findall(decoded(body))}
         if name in readers or (with_views and name in _VIEWS):
@@ -176,12 +179,19 @@ def _elements_4(numbers: _Numbers, found: Elements) -> None:
         found.blocks.append(Block(shape, records[:, 0], records[:, 1:], kind, *tags))
 
 
-def _entities_4(numbers: _Numbers, found: Elements) -> None:
+def _entities_4(numbers: _Numbers, found: Elements, *, are_pieces: bool = False) -> None:
+    """Partitioning cuts entities into pieces. A cut itself repeats the groups of what it cuts, but is not in them."""
+    if are_pieces:
+        numbers.take(2 * int(numbers.integers(2, _SIZE)[1]), _INT)
     for dimension, count in enumerate(numbers.integers(4, _SIZE).tolist()):
         for _ in range(count):
-            tag, _ = int(numbers.integers(1, _INT)[0]), numbers.take(6 if dimension else 3, _REAL)
+            tag, is_cut = int(numbers.integers(1, _INT)[0]), False
+            if are_pieces:
+                is_cut = numbers.integers(2, _INT)[0] != dimension
+                numbers.take(int(numbers.integers(1, _SIZE)[0]), _INT)
+            numbers.take(6 if dimension else 3, _REAL)
             groups = numbers.integers(int(numbers.integers(1, _SIZE)[0]), _INT)
-            found.entity_groups[dimension, tag] = np.abs(groups).tolist()
+            found.entity_groups[dimension, tag] = [] if is_cut else np.abs(groups).tolist()
             numbers.take(int(numbers.integers(1, _SIZE)[0]) if dimension else 0, _INT)
 
 
@@ -197,6 +207,7 @@ _Reader = Callable[[_Numbers, Elements], None]
 _READERS_2: dict[str, _Reader] = {"Nodes": _nodes_2, "Elements": _elements_2, "Periodic": _periodic_2}
 _READERS_4: dict[str, _Reader] = {
     "Entities": _entities_4,
+    "PartitionedEntities": functools.partial(_entities_4, are_pieces=True),
     "Nodes": _nodes_4,
     "Elements": _elements_4,
     "Periodic": _periodic_4,
