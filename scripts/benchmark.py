@@ -118,27 +118,39 @@ def voxels(bench: Bench) -> Iterator[Row]:
 
 
 def ghosts(bench: Bench) -> Iterator[Row]:
-    yield "Uniform forest on two ranks", "Cells", "Ghosts a rank", "Time", "A ghost", "Against one level less"
-    for name, level in (("cube", 8), ("tetrahedral_cube", 7), ("prisms", 8), ("hybrid_cube", 7)):
+    yield "Uniform forest on two ranks", "Cells", "Ghosts a rank", "Time", "A ghost", "Against hexahedra", "Growth"
+    # Growth is from one level less. A --level below 8 gives a quick trial.
+    finest, for_hexahedra = max(2, min(bench.level, 8)), 0.0
+    for name, level in (
+        ("cube", finest),
+        ("tetrahedral_cube", finest - 1),
+        ("prisms", finest),
+        ("hybrid_cube", finest - 1),
+    ):
         small, large = (job(2, "ghosts", name, level + more, script="hybrid_jobs.py") for more in (-1, 0))
-        rows = [(f"`{name}`, level {level}", large["seconds"], f"{large['seconds'] / small['seconds']:.2f} times")]
+        growth = ", ".join(f"{key} × {large[key] / small[key]:.3g}" for key in ("cells", "ghosts", "seconds"))
+        rows = [(f"`{name}`, level {level}", large["seconds"], growth)]
         if name == "cube":
             peer = bench.p4est.build(Request(coarse.cube(), Cells.empty(), level, "none"), 2, face_ghosts=15)
             if peer["ghosts"] != large["ghosts"]:
                 raise click.ClickException("octmesh and p4est found different ghosts")
             rows.append(("p4est, the same", peer["seconds"]["ghost"], ""))
+            for_hexahedra = large["seconds"] / large["ghosts"]
         for title, took, growth in rows:
-            each = f"{1e6 * took / large['ghosts']:.2f} µs"
-            yield title, f"{large['cells']:,}", f"{large['ghosts']:,}", f"{1e3 * took:.3g} ms", each, growth
+            each, counts = took / large["ghosts"], (f"{large[key]:,}" for key in ("cells", "ghosts"))
+            yield title, *counts, f"{1e3 * took:.3g} ms", f"{1e6 * each:.2f} µs", f"{each / for_hexahedra:.2f}", growth
 
 
 def trees(bench: Bench) -> Iterator[Row]:
     yield "Ranks", "Trees a rank", "Held a rank", "Peak while built", "Moving 43 %", "Against a bare exchange"
-    for ranks, layers in ((2, 40), (2, 10), (4, 10)):
+    fewest = 10 if bench.level >= 8 else 1  # Layers of 10,000 trees.
+    for ranks, layers in ((2, 4 * fewest), (2, fewest), (4, fewest)):
         found = job(ranks, "trees", layers, script="hybrid_jobs.py")
         moving = f"{found['seconds']:.3g} s, {found['moved'] / found['seconds']:,.0f} trees a second"
         ratio = f"{found['seconds'] / found['bare_seconds']:.1f} times that of {size_text(found['bytes'])}"
-        memory = (size_text(found[key]) for key in ("held", "peak"))
+        memory = (
+            f"{size_text(found[key])}, {found[key] / found['trees']:.0f} bytes a tree" for key in ("held", "peak")
+        )
         yield str(ranks), f"{found['trees']:,}", *memory, *((moving, ratio) if ranks == 2 else ("", ""))
 
 
