@@ -29,6 +29,13 @@ FACES = {
     "prism": "1245 0235 0134 012 345",
 }
 FACES = {shape: [list(map(int, face)) for face in faces.split()] for shape, faces in FACES.items()}
+# Shapes that can share a face, and an axis along which they can.
+PAIRS = [
+    ("line", "line", 0),
+    *((*pair, 0) for pair in itertools.combinations_with_replacement(("quadrilateral", "triangle"), 2)),
+]
+PAIRS += [(*pair, 0) for pair in itertools.combinations_with_replacement(("hexahedron", "prism"), 2)]
+PAIRS += [(*pair, 2) for pair in itertools.combinations_with_replacement(("tetrahedron", "prism"), 2)]
 # Each child's corners, as those of the parent that they are the mean of. For a tetrahedron this is Bey's rule.
 CHILDREN = {
     1: ["0"],
@@ -46,6 +53,24 @@ CHILDREN = {
         "02 12 13 23",
     ],
 }
+ABAQUS = """*Node
+1, 0, 0, 0
+2, 1, 0, 0
+3, 0, 1, 0
+4, 0, 0, 1
+5, 1, 0, 1
+6, 0, 1, 1
+7, 0, 0, 2
+*Element, type=C3D6, elset=Layer
+8, 1, 2, 3, 4, 5, 6
+*Element, type=C3D4
+9, 4, 5, 6, 7
+*Elset, elset=top, generate
+9, 9, 1
+*Surface, name="Side wall", type=ELEMENT
+LAYER, S3
+top, S2
+"""
 
 
 def divided(corners, kind=None):
@@ -89,7 +114,7 @@ def all_pairs(first, second, axis):
             (first, np.array(CORNERS[first])[one] + (4 * number, 0, 0)),
             (second, beyond[other] + (4 * number, 0, 0)),
         ]
-    return from_cells(cells)
+    return cells
 
 
 def shuffled(cells, seed=0):

@@ -10,24 +10,6 @@ import octmesh
 from octmesh import OctmeshError, UsageError, coarse
 
 BALL = bodies.ball((0.45, 0.5, 0.55), 0.35, 4)
-ABAQUS = """*Node
-1, 0, 0, 0
-2, 1, 0, 0
-3, 0, 1, 0
-4, 0, 0, 1
-5, 1, 0, 1
-6, 0, 1, 1
-7, 0, 0, 2
-*Element, type=C3D6, elset=Layer
-8, 1, 2, 3, 4, 5, 6
-*Element, type=C3D4
-9, 4, 5, 6, 7
-*Elset, elset=top, generate
-9, 9, 1
-*Surface, name="Side wall", type=ELEMENT
-LAYER, S3
-top, S2
-"""
 
 
 def boundary_centres(mesh, name):
@@ -39,8 +21,8 @@ def boundary_centres(mesh, name):
 
 
 @pytest.mark.parametrize("name", FORMS)
-@pytest.mark.parametrize("has_triangles", [False, True])
-def test_gmsh_files_give_shapes_and_boundary_names(gmsh, tmp_path, name, has_triangles):
+@pytest.mark.parametrize(("has_triangles", "parts"), [(False, 0), (True, 0), (True, 3)])
+def test_gmsh_files_give_shapes_and_boundary_names(gmsh, tmp_path, name, has_triangles, parts):
     model = gmsh.model
     sheets = [(2, model.occ.addRectangle(x, 0, 0, 1, 1)) for x in (0, 1)]
     model.occ.fragment(sheets[:1], sheets[1:])
@@ -55,10 +37,13 @@ def test_gmsh_files_give_shapes_and_boundary_names(gmsh, tmp_path, name, has_tri
     for title, box in (("floor", (-1, -1, -0.1, 3, 2, 0.1)), ("out_let", (1.9, -1, -1, 3, 2, 2))):
         model.addPhysicalGroup(2, [tag for _, tag in model.getEntitiesInBoundingBox(*box, 2)], name=title)
     model.mesh.generate(3)
+    gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
+    model.mesh.partition(parts)
     mesh = octmesh.load(octmesh.new(written(gmsh, tmp_path, name), 1).save(tmp_path / "a.h5")[0])
     assert {coarse.SHAPES[shape] for shape in mesh.shapes} == {"hexahedron", *["prism"] * has_triangles}
     assert mesh.volumes().sum() == pytest.approx(2)
     assert name.endswith(".inp") or (mesh.tree_data["group"] == 7).all()
+    assert name.endswith(".inp") or mesh.coarse.boundary_names == ("floor", "out_let")
     np.testing.assert_allclose(boundary_centres(mesh, "out_let")[:, 0], np.full(16, 2))
     np.testing.assert_allclose(boundary_centres(mesh, "floor")[:, 2], np.zeros(len(mesh) // 4), atol=1e-12)
 
@@ -84,8 +69,25 @@ def test_gmsh_tetrahedra_may_be_periodic_but_pyramids_are_refused(gmsh, tmp_path
         octmesh.new(written(gmsh, tmp_path, "4.1.msh"))
 
 
+def test_gmsh_may_leave_out_inner_nodes_but_not_give_parametric_ones_in_2_2(gmsh, tmp_path):
+    sheet = [(2, gmsh.model.occ.addRectangle(0, 0, 0, 1, 1))]
+    gmsh.model.occ.extrude(sheet, 0, 0, 1, [1], recombine=True)
+    gmsh.model.occ.extrude(sheet, 0, 0, -1)
+    gmsh.model.occ.synchronize()
+    for option, value in (("MeshSizeMin", 1), ("SecondOrderIncomplete", 1), ("SaveParametric", 1)):
+        gmsh.option.setNumber(f"Mesh.{option}", value)
+    gmsh.model.mesh.generate(3)
+    gmsh.model.mesh.setOrder(3)
+    with pytest.warns(octmesh.OctmeshWarning, match="only their corners"):
+        mesh = octmesh.new(written(gmsh, tmp_path, "4.1.msh"))
+    assert {coarse.SHAPES[shape] for shape in mesh.shapes} == {"tetrahedron", "prism"}
+    assert mesh.volumes().sum() == pytest.approx(2)
+    with pytest.raises(OctmeshError, match="parametric"):
+        octmesh.new(written(gmsh, tmp_path, "2.2.msh"))
+
+
 def test_abaqus_surfaces_name_boundaries(tmp_path):
-    mesh = octmesh.new(saved(tmp_path / "a.inp", ABAQUS.encode()), 2)
+    mesh = octmesh.new(saved(tmp_path / "a.inp", hybrids.ABAQUS.encode()), 2)
     assert boundary_centres(mesh, "Side wall")[:, 1].tolist() == [0] * 32
 
 

@@ -3,18 +3,11 @@ import itertools
 import hybrids
 import numpy as np
 import pytest
-from hybrids import CORNERS, FACES, described, face_of, from_cells
+from hybrids import CORNERS, FACES, PAIRS, described, face_of, from_cells
 
 import octmesh
 from octmesh import OctmeshError, OctmeshWarning, UsageError, coarse
 from octmesh.coarse.offsets import offsets_for, outgoing_rows, ranges_of, sent_ranges
-
-PAIRS = [
-    ("line", "line", 0),
-    *((*pair, 0) for pair in itertools.combinations_with_replacement(("quadrilateral", "triangle"), 2)),
-]
-PAIRS += [(*pair, 0) for pair in itertools.combinations_with_replacement(("hexahedron", "prism"), 2)]
-PAIRS += [(*pair, 2) for pair in itertools.combinations_with_replacement(("tetrahedron", "prism"), 2)]
 
 
 @pytest.mark.parametrize("shape", CORNERS)
@@ -50,7 +43,7 @@ def test_simplices_go_by_sub_cube_and_then_by_type(kuhn):
 
 @pytest.mark.parametrize(("first", "second", "axis"), PAIRS)
 def test_neighbours_across_every_pair_of_shapes_in_every_orientation(first, second, axis):
-    trees = hybrids.all_pairs(first, second, axis)
+    trees = from_cells(hybrids.all_pairs(first, second, axis))
     roots, faces = described(octmesh.new(trees)), octmesh.new(trees).faces()
     (linked,) = np.nonzero(faces.neighbours >= 0)
     assert len(linked) == len(roots)
@@ -143,12 +136,54 @@ CUBE, TETRAHEDRON = np.array(CORNERS["hexahedron"]), np.array(CORNERS["tetrahedr
         ),
         ([("hexahedron", CUBE), ("tetrahedron", 3 - TETRAHEDRON)], "element 11 is inverted"),
         ([("prism", np.array(CORNERS["prism"])[[0, 1, 2, 3, 5, 4]])], "element 10 is inverted"),
+        (
+            [("tetrahedron", TETRAHEDRON * (1, 1, 1e-17) + np.eye(4, 3, -3) * 0.3)],
+            "element 10 is inverted, twisted or flat",
+        ),
+        ([("tetrahedron", [*TETRAHEDRON[:3], (0.25, 0.25, z)]) for z in (1, 2)], "element 10 is inverted, or overlaps"),
+        ([("line", [(0, 0, 0), (2, 0, 0)]), ("line", [(2, 0, 0), (1, 0, 0)])], "element 10 is inverted, or overlaps"),
         ([("tetrahedron", TETRAHEDRON * (1, 1, n)) for n in (1, 2, 3)], "element 10 has a face that more than two"),
     ],
 )
 def test_bad_elements_are_refused_by_number(cells, fault):
     with pytest.raises(OctmeshError, match=fault):
-        from_cells(cells, names=10 + np.arange(len(cells)))
+        from_cells(cells, element_numbers=10 + np.arange(len(cells)))
+
+
+def test_a_cell_that_is_turned_over_in_the_plane_is_named():
+    rim = [(2, 0), (1, 2), (-1, 2), (-2, 0), (-1, -2), (1, -2)]
+    fan = {"triangle": [(6, n, (n + 1) % 6)[:: (-1) ** n] for n in range(6)]}
+    assert coarse.Hybrid([*rim, (0, 1.9)], fan).tree_count == 6
+    with pytest.raises(OctmeshError, match="element 1 is inverted"):
+        coarse.Hybrid([*rim, (0, 2.1)], fan)
+    with pytest.raises(OctmeshError, match="element 7 is inverted"):
+        coarse.Connectivity([*CUBE[:4], (0.5, -1, 0), (0.5, 2, 0)], [range(4), (1, 4, 3, 5)], element_numbers=(7, 8))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"elements": [(0, 1, 2, 3)]}, "must map shapes"),
+        ({"elements": {"tetrahedron": []}}, "at least one element"),
+        ({"elements": {"tetrahedron": [range(4)], "triangle": [range(3)]}}, "differ in dimension"),
+        ({"element_numbers": [1, 2]}, "one for each of 1 elements"),
+        ({"tree_data": [1]}, "must map names"),
+        ({"tree_data": {3: [1]}}, "must map names"),
+        ({"tree_data": {"a": [[1], [1, 2]]}}, "a number or a row"),
+        ({"boundaries": {"a": [range(3), range(4)]}}, "rows of one length"),
+        ({"joins": [(0, 0, 1, 1, 0)]}, "each join"),
+    ],
+)
+def test_bad_arguments_are_explained(arguments, cause):
+    with pytest.raises(UsageError, match=cause):
+        coarse.Hybrid(TETRAHEDRON, **{"elements": {"tetrahedron": [range(4)]}} | arguments)
+
+
+def test_boundary_faces_that_no_element_has_are_reported():
+    boundaries = {"floor": [(0, 1, 2)], "again": [(2, 1, 0)], "lost": [(0, 1, 9)]}
+    with pytest.warns(OctmeshWarning, match="'lost' lists faces"):
+        trees = coarse.Hybrid(TETRAHEDRON, {"tetrahedron": [range(4)]}, boundaries=boundaries)
+    assert trees.boundaries[0, :4].tolist() == [-1, -1, -1, trees.boundary_names.index("again")]
 
 
 def test_faces_that_touch_without_sharing_nodes_are_reported():
@@ -182,6 +217,10 @@ def test_the_worked_example_of_who_sends_which_trees():
     old, new = np.array([0, -2, 3, 5]), np.array([0, -3, -4, 5])
     table = [[list(range(*sent_ranges(old, new, sender, receiver))) for receiver in range(3)] for sender in range(3)]
     assert table == [[[0, 1], [], []], [[2], [2], []], [[], [3], [3, 4]]]
+    everyone = np.arange(3)
+    receivers = [np.flatnonzero(np.less(*sent_ranges(old, new, rank, everyone))).tolist() for rank in everyone]
+    senders = [np.flatnonzero(np.less(*sent_ranges(old, new, everyone, rank))).tolist() for rank in everyone]
+    assert (receivers, senders) == ([[0], [0, 1], [1, 2]], [[0, 1], [1, 2], [2]])
 
 
 @pytest.mark.parametrize("seed", range(40))

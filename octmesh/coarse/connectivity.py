@@ -12,7 +12,14 @@ from octmesh.base.errors import UsageError
 from octmesh.base.jit import kernel
 from octmesh.base.limits import MAX_TREES
 from octmesh.base.memory import require_memory
-from octmesh.coarse.inspection import checked_table, checked_vertices, require_conforming, require_sound
+from octmesh.coarse.inspection import (
+    checked_numbers,
+    checked_table,
+    checked_vertices,
+    require_apart,
+    require_conforming,
+    require_sound,
+)
 from octmesh.coarse.inverse import Locator
 from octmesh.coarse.linking import link_trees
 from octmesh.coarse.maps import MAPS
@@ -30,7 +37,7 @@ class Connectivity(CoarseMesh):
 
     Trees meet where they share vertices, and across `joins`: rows (tree, face, other tree, other face, orientation).
     `boundaries` maps names to faces, as rows of vertices, and `tree_data` names to arrays with a row for each tree.
-    `curved` names a built-in geometry map. `names` are what errors call the trees, by default their indices.
+    `curved` names a built-in geometry map. `element_numbers` are what errors call the trees.
     """
 
     def __init__(
@@ -42,7 +49,7 @@ class Connectivity(CoarseMesh):
         boundaries: Mapping[str, ArrayLike] | None = None,
         tree_data: Mapping[str, ArrayLike] | None = None,
         curved: str | None = None,
-        names: ArrayLike | None = None,
+        element_numbers: ArrayLike | None = None,
     ) -> None:
         self.vertices = checked_vertices(vertices)
         self.tree_vertices: Ints = np.array(
@@ -57,16 +64,19 @@ class Connectivity(CoarseMesh):
         ids = np.arange(count)
         self.trees = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
         self.curve = morton(self.dimension)
-        called = ids if names is None else np.asarray(names)
+        called = checked_numbers(element_numbers, ids)
         require_sound(self.trees.shapes, self.tree_vertices, self.vertices, called)
         self._links = link_trees(self.tree_vertices, self.joins, called, self.dimension)
         self.boundary_names, self.tree_data = tuple(sorted(checked_names(boundaries))), checked_data(tree_data, count)
         self._boundaries = named_faces(
             face_nodes(self.trees.shapes, self.tree_vertices), boundaries, self.boundary_names
         )
-        is_free = np.diff(self._links.offsets).reshape(count, -1)[:, face_tables(self.dimension).directions] == 0
+        (others, views), corners = self.across_faces(), self.vertices[self.tree_vertices]
         local = FACE_CORNERS[self.trees.shapes, : 2 * self.dimension]
-        require_conforming(*free_faces(self.vertices[self.tree_vertices], local, is_free, called))
+        require_conforming(*free_faces(corners, local, others < 0, called))
+        facing = face_tables(self.dimension).facing[np.arange(2 * self.dimension), views]
+        others[self.joins[:, [0, 2]], self.joins[:, [1, 3]]] = -1
+        require_apart(self.trees.shapes, corners, (others, facing), called, slice(None))
         self.domain = tuple(self.bounds.ravel().tolist())
 
     def __repr__(self) -> str:

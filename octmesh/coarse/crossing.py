@@ -19,6 +19,7 @@ from octmesh.keys.curves import Automaton
 from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, digit_at
 from octmesh.keys.neighbours import neighbour, on_boundary
 from octmesh.shapes.cube import cube_tables, direction_number
+from octmesh.shapes.reference import types_of
 from octmesh.shapes.steps import Steps
 
 
@@ -50,10 +51,20 @@ def types_at(coarse: CoarseMesh, cells: Cells) -> Bytes:
     return np.zeros(len(cells), np.uint8) if coarse.has_corner_links else coarse.in_cubes(cells)[1]
 
 
+def tree_faces(coarse: CoarseMesh, cells: Cells, faces: Ints) -> tuple[Int32s, Ints]:
+    """For faces that lie on their tree's: the tree, and its face. It depends only on the cell's type."""
+    steps, sides = coarse.steps
+    on_root = np.tile(np.arange(len(sides.ways)), (len(steps.child_types), 1))
+    for root in np.unique(types_of(coarse.dimension).roots) if len(on_root) > 1 else ():
+        children, own = np.nonzero(steps.step_parent[root] != steps.stay)
+        on_root[steps.child_types[root, children], own] = steps.step_parent[root, children, own]
+    return cells.trees, on_root[types_at(coarse, cells), faces]
+
+
 def face_neighbours(coarse: CoarseMesh, cells: Cells, faces: Ints) -> tuple[Cells, Ints]:
     """For any shapes, with Morton keys: the same-level cell across a face of each, and its own number for that face.
 
-    At the boundary the tree and the face are −1.
+    At the boundary the tree and the face are −1. A step from a ghost tree into one that is not known is refused.
     """
     (steps, sides), found = coarse.steps, Cells(np.empty_like(cells.trees), cells.keys.copy(), cells.levels)
     views, work = np.zeros(len(cells), np.int64), np.empty((2, int(cells.levels.max(initial=0)) + 1), np.int64)
@@ -70,6 +81,7 @@ def face_neighbours(coarse: CoarseMesh, cells: Cells, faces: Ints) -> tuple[Cell
         found.keys,
         views,
     )
+    coarse.require_neighbours(*tree_faces(coarse, cells[found.trees < 0], faces[found.trees < 0]))
     return found, np.where(found.trees < 0, -1, sides.facing[faces, views])
 
 

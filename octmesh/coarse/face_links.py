@@ -14,23 +14,24 @@ from octmesh.shapes.reference import FACE_CORNERS, SHAPES, types_of
 from octmesh.shapes.steps import view_numbers
 
 
-def add_joins(columns: dict[str, Array], joins: Ints, comm: Communicator) -> None:
-    """Collective. All ranks have all joins."""
-    ids, width = columns["ids"], columns["neighbours"].shape[1]
+def add_joins(columns: dict[str, Array], joins: Ints, offsets: Ints, names: Array, comm: Communicator) -> None:
+    """Collective. Any rank may give a join. It goes to each of its trees by way of the other, whose shape it needs."""
+    width, first, shapes = columns["neighbours"].shape[1], offsets[comm.rank], columns["shapes"]
     joins = np.concatenate([joins, joins[:, [2, 3, 0, 1, 4]]]).astype(np.int64)
-    is_own = np.isin(joins[:, 0], ids)
-    trees, found = np.searchsorted(ids, joins[is_own, 0]), np.zeros(len(joins), np.int64)
-    found[is_own] = columns["shapes"][trees]
-    shapes = comm.total(found)
-    if not (shapes.all() and ((joins[:, [1, 4]] >= 0) & (joins[:, [1, 4]] < (width, 4))).all()):
+    if not ((joins >= 0) & (joins < (offsets[-1], width, offsets[-1], width, 4))).all():
         raise UsageError("each join must be (tree, face, other tree, other face, orientation), counted from 0")
-    kinds = np.column_stack([shapes, joins[:, 1], np.roll(shapes, len(joins) // 2), joins[:, 3:]])[is_own]
+    _, (joins,) = comm.route(np.searchsorted(offsets, joins[:, 2], "right") - 1, joins)
+    _, (joins, beyond) = comm.route(
+        np.searchsorted(offsets, joins[:, 0], "right") - 1, joins, shapes[joins[:, 2] - first]
+    )
+    trees = joins[:, 0] - first
+    kinds = np.column_stack([shapes[trees], joins[:, 1], beyond, joins[:, 3:]])
     kinds, which = np.unique(kinds, axis=0, return_inverse=True)
     turns = np.array([matching.joining_turn(*kind, dimension=width // 2) for kind in kinds.tolist()], np.int64)[which]  # type: ignore[misc]
-    _, faces, others, their_faces, _ = joins[is_own].T
+    _, faces, others, their_faces, _ = joins.T
     is_taken = (columns["neighbours"][trees, faces] >= 0) | (turns < 0)
     inspection.refuse(
-        is_taken, ids[trees], "is joined across a face that does not fit or has a neighbour", "correct joins"
+        is_taken, names[trees], "is joined across a face that does not fit or has a neighbour", "correct joins"
     )
     columns["neighbours"][trees, faces], columns["neighbour_faces"][trees, faces], columns["turns"][trees, faces] = (
         others,

@@ -22,7 +22,7 @@ from octmesh.coarse.inverse import Locator
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.coarse.offsets import fetched_ghosts, moved_trees, offsets_for, ranges_of
 from octmesh.keys.cells import Cells
-from octmesh.parallel.communicator import SERIAL, Communicator, communicator, joined
+from octmesh.parallel.communicator import SERIAL, Communicator, communicator
 from octmesh.shapes.reference import (
     AS_CUBE,
     CORNER_COUNTS,
@@ -70,7 +70,7 @@ class Hybrid(CoarseMesh):
         *,
         boundaries: Mapping[str, ArrayLike] | None = None,
         tree_data: Mapping[str, ArrayLike] | None = None,
-        names: ArrayLike | None = None,
+        element_numbers: ArrayLike | None = None,
         vertex_ids: ArrayLike | None = None,
         comm: object = None,
     ) -> None:
@@ -81,10 +81,13 @@ class Hybrid(CoarseMesh):
             own = (len(shapes), set(shapes.tolist()), matching.checked_names(boundaries))
             counts, present, named = zip(*ranks.allgather(own), strict=True)
             offsets, occurring = offsets_from_counts(counts), sorted(set().union(*present))
-            if len(set(DIMENSIONS[occurring].tolist())) != 1 or len(shapes) > MAX_TREES:
-                raise UsageError(f"a coarse mesh has elements of one dimension, and from 1 to {MAX_TREES:,} on a rank")
+            if not occurring or len(shapes) > MAX_TREES:
+                raise UsageError(f"a coarse mesh needs at least one element, and at most {MAX_TREES:,} on a rank")
+            if np.ptp(DIMENSIONS[occurring]):
+                listed = ", ".join(SHAPES[shape] for shape in occurring)
+                raise UsageError(f"the shapes {listed} differ in dimension; give the lower ones as boundaries")
             ids, dimension = np.arange(*offsets[ranks.rank : ranks.rank + 2]), int(DIMENSIONS[occurring[0]])
-            called = ids if names is None else np.asarray(names)
+            called = inspection.checked_numbers(element_numbers, ids)
             require_memory(len(ids) * _BYTES_PER_TREE, f"a coarse mesh of {len(ids):,} trees", "build it in pieces")
             inspection.require_sound(shapes, tree_vertices, points, called)
 
@@ -100,12 +103,11 @@ class Hybrid(CoarseMesh):
                 faces = np.r_[_checked_ids(vertex_ids, len(points)), -1][faces]
             found = matching.matched(faces, int(offsets[ranks.rank]), called, ranks)
             columns |= dict(zip(("neighbours", "neighbour_faces", "turns"), found, strict=True))
-            add_joins(
-                columns, np.concatenate(ranks.allgather(inspection.checked_table("joins", joins, "iu", (5,)))), ranks
-            )
+            is_shared = columns["neighbours"] >= 0
+            add_joins(columns, inspection.checked_table("joins", joins, "iu", (5,)), offsets, called, ranks)
             local = FACE_CORNERS[shapes, : 2 * dimension]
             free = matching.free_faces(columns["corners"], local, (found[0] < 0) & (local[:, :, 0] >= 0), called)
-            inspection.require_conforming(*joined(ranks.exchange({0: free}), free))
+            inspection.require_conforming(*free, ranks)
             data = matching.checked_data(tree_data, len(ids))
             ranks.require_same(
                 {name: (values.dtype.name, values.shape[1:]) for name, values in data.items()}, "tree data"
@@ -116,6 +118,8 @@ class Hybrid(CoarseMesh):
             inspection.refuse(
                 ~self.linked_faces_agree()[self.own], called, "has a face that does not conform to its neighbour's"
             )
+            shared = np.where(is_shared, self.indices_at(columns["neighbours"]), -1), columns["neighbour_faces"]
+            inspection.require_apart(self.trees.shapes, self.columns["corners"], shared, called, self.own)
 
     @classmethod
     def from_rows(cls, summary: Summary, columns: dict[str, Array], offsets: Ints, comm: Communicator | None) -> Self:
@@ -163,6 +167,10 @@ class Hybrid(CoarseMesh):
                 f"rank {self.comm.rank} does not know tree {ids[unknown.argmax()]}; ask about its own trees"
             )
         return indices
+
+    def require_neighbours(self, trees: Int32s, faces: Ints) -> None:
+        if (unknown := (beyond := self.columns["neighbours"][trees, faces]) >= 0).any():
+            self.indices_of(beyond[unknown])
 
     @property
     def global_tree_count(self) -> int:
@@ -226,7 +234,11 @@ class Hybrid(CoarseMesh):
 def _checked_elements(elements: Any, vertex_count: int) -> tuple[Bytes, Ints]:
     """The shapes, and the vertices padded with the last."""
     shapes, tables = [np.empty(0, np.uint8)], [np.empty((0, 8), np.int64)]
-    for name, given in elements.items() if isinstance(elements, Mapping) else elements:
+    try:
+        pairs = [(name, given) for name, given in (elements.items() if isinstance(elements, Mapping) else elements)]
+    except (TypeError, ValueError):
+        raise UsageError("elements must map shapes to rows of vertices, as in {'triangle': [(0, 1, 2)]}") from None
+    for name, given in pairs:
         shape = SHAPES.index(one_of("shape", name, SHAPES[1:]))
         table = inspection.checked_table(f"each {name}", given, "iu", (int(CORNER_COUNTS[shape]),)).astype(np.int64)
         if table.size and not 0 <= table.min() <= table.max() < vertex_count:

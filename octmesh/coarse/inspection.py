@@ -8,9 +8,10 @@ from octmesh.base.arrays import Array, Bools, Bytes, Floats, Ints
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.limits import LONGEST_LENGTH
 from octmesh.keys.boxes import BoxTree
-from octmesh.shapes.reference import CORNER_COUNTS, PRISM, TETRAHEDRON, TRIANGLE
+from octmesh.parallel.communicator import SERIAL, Communicator
+from octmesh.shapes.reference import CORNER_COUNTS, FACES, PRISM, TETRAHEDRON, TRIANGLE
 
-_FLAT = 1e-11
+_FLAT, _ROUNDING = 1e-11, 2.0**-50
 # Of a face's size. Files often have no more than seven digits.
 _TOUCHING = 1e-6
 # For each shape, [corner, axis, (from, to)]: edges that are right-handed at every corner of a sound element.
@@ -22,8 +23,8 @@ _FRAMES[PRISM] = [[(z, z + 1), (z, z + 2), (c, c + 3)] for z in (0, 3) for c in 
 def checked_table(name: str, given: ArrayLike, kinds: str, widths: tuple[int, ...]) -> Array:
     try:
         table = np.asarray(given) if np.size(given) else np.empty((0, widths[0]), np.int64)
-    except ValueError:  # Rows of different lengths.
-        table = np.empty(0)
+    except ValueError:
+        raise UsageError(f"{name} must be rows of one length") from None
     if table.ndim != 2 or table.shape[1] not in widths or table.dtype.kind not in kinds:
         wanted = f"{'numbers' if 'f' in kinds else 'integers'} in rows of {' or '.join(map(str, widths))}"
         raise UsageError(f"{name} must be {wanted}, not {table.dtype} of shape {table.shape}")
@@ -37,6 +38,14 @@ def checked_vertices(given: ArrayLike) -> Floats:
     return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
 
 
+def checked_numbers(given: ArrayLike | None, ids: Ints) -> Array:
+    """What errors call the elements."""
+    names = ids if given is None else np.asarray(given)
+    if names.shape != ids.shape:
+        raise UsageError(f"element_numbers needs one for each of {len(ids):,} elements, not shape {names.shape}")
+    return names
+
+
 def refuse(faulty: Bools, names: Array, fault: str, cure: str = "repair the coarse mesh") -> None:
     if faulty.any():
         raise OctmeshError(f"element {names[faulty.argmax()]} {fault}; {cure}")
@@ -47,7 +56,7 @@ def require_sound(shapes: Bytes, tree_vertices: Ints, vertices: Floats, names: A
     for shape in np.unique(shapes).tolist():
         own, frames = tree_vertices[shapes == shape, : CORNER_COUNTS[shape]], np.array(_FRAMES[shape])
         refuse((np.diff(np.sort(own, axis=1)) == 0).any(axis=1), names[shapes == shape], "has a vertex twice", cure)
-        is_folded = np.zeros(len(own), np.bool_)
+        is_folded, least = np.zeros(len(own), np.bool_), _ROUNDING * (frames.shape[1] == 3)
         for start in range(0, len(own), 2**14):
             corners = vertices[own[start : start + 2**14]]
             edges = corners[:, frames[..., 1]] - corners[:, frames[..., 0]]
@@ -56,17 +65,59 @@ def require_sound(shapes: Bytes, tree_vertices: Ints, vertices: Floats, names: A
             sizes = (normals * (edges[:, :, 2] if edges.shape[2] == 3 else normals.mean(axis=1, keepdims=True))).sum(
                 axis=2
             )
-            is_folded[start : start + 2**14] = (sizes.min(axis=1) < -_FLAT) | (sizes.max(axis=1) <= 0)
+            is_folded[start : start + 2**14] = (sizes.min(axis=1) < -_FLAT) | (sizes.max(axis=1) <= least)
         refuse(is_folded, names[shapes == shape], "is inverted, twisted or flat", cure)
 
 
-def require_conforming(faces: Floats, names: Array) -> None:
-    """For the faces that no other matches, as [face, corner, axis] padded with the last: none lies on another."""
-    if len(faces) < 2:
+def require_apart(shapes: Bytes, corners: Floats, shared: tuple[Array, Array], names: Array, own: slice) -> None:
+    """Two elements lie on either side of a face that they share. In 1D and 2D only this tells an inverted one.
+
+    `shared` has, for each [own element, face], the other element or −1, and its face.
+    """
+    others, their_faces = shared
+    inward = np.zeros((len(shapes), others.shape[1], 3))
+    for shape in np.unique(shapes).tolist():
+        chosen = np.flatnonzero(shapes == shape)
+        for some in np.array_split(chosen, len(chosen) // 2**12 + 1):
+            inward[some, : len(FACES[shape])] = _inward(shape, corners[some, : CORNER_COUNTS[shape]])
+    agreement = np.einsum("efx,efx->ef", inward[own], inward[others, their_faces])
+    # An inverted element is at fault with all its neighbours, and each of those with it alone.
+    faults = ((agreement > 1 - _FLAT) & (others >= 0)).sum(axis=1)
+    refuse(faults == faults.max(initial=1), names, "is inverted, or overlaps an element with which it shares a face")
+
+
+def _inward(shape: int, corners: Floats) -> Floats:
+    """[element, face]: the unit vector into the element that is square to the face."""
+    pick, weights = np.eye(corners.shape[1]), []
+    for face in FACES[shape]:
+        a, b, c, d = pick[np.pad(face, (0, 4 - len(face)), "edge")]
+        weights.append([d - a, c - b, np.delete(pick, face, 0).mean(axis=0) - pick[list(face)].mean(axis=0)])
+    # Along the face's two diagonals, as far as it has any, and away from it: [vector, face, axis, element].
+    frame = np.tensordot(np.swapaxes(weights, 0, 1), (corners - corners[:, :1]).T, (2, 1))
+    for number, vector in enumerate(frame):
+        for earlier in frame[:number]:
+            vector -= earlier * (earlier * vector).sum(axis=1, keepdims=True)
+        vector /= np.maximum(np.linalg.norm(vector, axis=1, keepdims=True), np.finfo(float).tiny)
+    return frame[2].transpose(2, 0, 1)
+
+
+def require_conforming(faces: Floats, names: Array, comm: Communicator = SERIAL) -> None:
+    """Collective. No unmatched face, given as [face, corner, axis] padded with the last, lies on another.
+
+    A face goes to the ranks whose faces' box holds its middle, so that no rank has to hold them all.
+    """
+    margins = _TOUCHING * np.ptp(faces, axis=1).max(axis=1, keepdims=True)
+    boxes = np.stack([faces.min(axis=1) - margins, faces.max(axis=1) + margins], axis=1)
+    around = comm.allgather([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)] if len(boxes) else [])
+    if len(ranks := np.flatnonzero(list(map(len, around)))) > 1:
+        which, found = BoxTree(np.array([box for box in around if box])).touching(*[faces.mean(axis=1)] * 2)
+        which, found = which[ranks[found] != comm.rank], ranks[found][ranks[found] != comm.rank]
+        _, (visitors, their_names) = comm.route(found, faces[which], names[which])
+        faces, names = np.concatenate([faces, visitors]), np.concatenate([names, their_names])
+    if len(boxes) == 0:
         return
-    low, high, middles = faces.min(axis=1), faces.max(axis=1), faces.mean(axis=1)
-    slack = _TOUCHING * (high - low).max(axis=1, keepdims=True)
-    own, other = BoxTree(np.stack([low - slack, high + slack], axis=1)).touching(middles, middles)
+    middles, slack = faces.mean(axis=1), _TOUCHING * np.ptp(faces, axis=1).max(axis=1, keepdims=True)
+    own, other = BoxTree(boxes).touching(middles, middles)
     own, other = own[names[own] != names[other]], other[names[own] != names[other]]
     # A quadrilateral is taken with both of its diagonals, since it may be warped.
     distances = [
@@ -80,7 +131,7 @@ def require_conforming(faces: Floats, names: Array) -> None:
         first = is_twin.argmin()
         raise OctmeshError(
             f"element {names[own[first]]} has a face that does not conform to that of element {names[other[first]]}; "
-            "elements must meet in whole faces, so put a prism between a hexahedron and a tetrahedron"
+            "elements must meet in whole faces, with no hanging node and no triangle on a quadrilateral"
         )
     if len(own):
         progress.warn(

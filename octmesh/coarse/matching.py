@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from octmesh.base import progress
 from octmesh.base.arrays import Array, Bytes, Floats, Int32s, Ints
 from octmesh.base.errors import UsageError
 from octmesh.coarse.inspection import checked_table, refuse
@@ -88,7 +89,13 @@ def named_faces(faces: Ints, boundaries: Mapping[str, Any] | None, names: tuple[
         suspects = np.flatnonzero(np.isin(faces[:, :, 0] + 1, known[known > 0]))
         asked = np.sort(faces.reshape(-1, 4)[suspects], axis=1) + 1
         places = order[rows.count_below(known[order], asked, inclusive=True) - 1]
-        found.flat[suspects] = np.where((known[places] == asked).all(axis=1), np.concatenate(labels)[places], -1)
+        is_listed, label = (known[places] == asked).all(axis=1), np.concatenate(labels)
+        found.flat[suspects] = np.where(is_listed, label[places], -1)
+        # Equal rows are in one run, and a face is found in its run's last.
+        is_stray = np.r_[np.diff(known[order], axis=0).any(axis=1), True] & ~np.isin(order, places[is_listed])
+        if is_stray.any():
+            name = names[label[order[is_stray.argmax()]]]
+            progress.warn(f"the boundary {name!r} lists faces that no element has, and those are ignored")
     return found
 
 
@@ -99,8 +106,14 @@ def checked_names(boundaries: Mapping[str, Any] | None) -> list[str]:
 
 
 def checked_data(data: Mapping[str, Any] | None, count: int) -> dict[str, Array]:
-    arrays = {name: np.array(values) for name, values in (data or {}).items()}
-    for name, values in arrays.items():
+    if not isinstance(data, Mapping | None) or not all(isinstance(name, str) for name in data or ()):
+        raise UsageError("tree_data must map names to arrays, each with a number or a row for each tree")
+    arrays = {}
+    for name, given in (data or {}).items():
+        try:
+            arrays[name] = values = np.array(given)
+        except ValueError:  # Rows of different lengths.
+            values = np.array(None)
         if values.dtype.kind not in "biuf" or values.shape[:1] != (count,):
             raise UsageError(f"the tree data {name!r} needs a number or a row for each of {count:,} trees")
     return arrays

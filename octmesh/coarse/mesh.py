@@ -97,6 +97,9 @@ class CoarseMesh(ABC):
         if self.is_partitioned:
             raise UsageError(f"{purpose} needs the whole coarse mesh on every rank; leave its trees unpartitioned")
 
+    def require_neighbours(self, trees: Int32s, faces: Ints) -> None:  # noqa: B027 (a whole mesh knows all)
+        """This rank knows the trees beyond those faces, where there are any."""
+
     def following(self, markers: Ints) -> Self:
         """Collective. With the trees that ranks need for a forest whose markers have these places."""
         return self
@@ -163,6 +166,13 @@ class CoarseMesh(ABC):
     @property
     @abstractmethod
     def links(self) -> Links: ...
+
+    def across_faces(self) -> tuple[Ints, Array]:
+        """[tree, face]: the index of the tree beyond, or −1, and the view of it."""
+        links, (steps, sides) = self.links, self.steps
+        ways = np.arange(self.tree_count)[:, None] * steps.behind.shape[1] + sides.ways
+        entries = np.where(links.offsets[ways + 1] > links.offsets[ways], links.offsets[ways], -1)
+        return np.r_[links.trees, -1][entries].astype(np.int64), np.r_[links.symmetries, 0][entries]
 
     @property
     @abstractmethod

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from octmesh.base.arrays import Array
 from octmesh.base.errors import UsageError
 from octmesh.coarse.hybrid import DATA, Hybrid, Summary
 from octmesh.coarse.mesh import CoarseMesh
@@ -26,17 +27,19 @@ def _by_faces(cubes: CoarseMesh) -> Hybrid:
     if getattr(cubes, "curved", None):
         raise UsageError("a curved coarse mesh cannot be partitioned; leave its trees whole")
     cubes, dimension, count = cubes.along("morton"), cubes.dimension, cubes.tree_count
-    tables, links, trees = face_tables(dimension), cubes.links, np.arange(count, dtype=np.int32)
-    sides = trees[:, None] * np.int64(3**dimension) + tables.directions
-    is_linked, first = links.offsets[sides + 1] > links.offsets[sides], links.offsets[sides]
-    faces, symmetries = np.arange(2 * dimension), np.r_[links.symmetries, 0][first]
+    tables, trees, (neighbours, symmetries) = (
+        face_tables(dimension),
+        np.arange(count, dtype=np.int32),
+        cubes.across_faces(),
+    )
+    faces, is_linked = np.arange(2 * dimension), neighbours >= 0
     corners = cubes.place(np.repeat(trees, 2**dimension), np.tile(corner_offsets(dimension).astype(float), (count, 1)))
-    columns = {
+    columns: dict[str, Array] = {
         "ids": cubes.trees.ids,
         "shapes": cubes.trees.shapes,
         "corners": corners.reshape(count, -1, 3),
         "boundaries": cubes.boundaries,
-        "neighbours": np.where(is_linked, np.r_[links.trees, 0][first], -1).astype(np.int64),
+        "neighbours": neighbours,
         "neighbour_faces": (tables.facing[faces, symmetries] * is_linked).astype(np.uint8),
         "turns": (packed(tables.corner_beyond)[faces, symmetries] * is_linked).astype(np.uint8),
     }

@@ -8,12 +8,10 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Int32s, Ints, offsets_from_counts
 from octmesh.base.memory import require_memory
-from octmesh.coarse.crossing import types_at
+from octmesh.coarse.crossing import tree_faces
 from octmesh.forest.contacts import BOUNDARY, HOLE, Contacts, contacts_of, target_hierarchy
-from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import Ghosts, with_ghosts
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.shapes.reference import types_of
 
 Result = TypeVar("Result")
 _BYTES_PER_FACE = 50
@@ -76,20 +74,10 @@ def faces_of(ghosts: Ghosts) -> Faces:
         own, theirs, orientations, corners = (values.astype(np.int8) for values in small)
         sizes = np.bincount((cells - span.start) * count + faces, minlength=(span.stop - span.start) * count)
         named, outer = np.full(len(cells), -1, np.int32), others == BOUNDARY
-        named[outer] = boundaries[_tree_faces(forest, cells[outer], faces[outer])]
+        named[outer] = boundaries[tree_faces(forest.coarse, forest.leaves[cells[outer]], faces[outer])]
         return sizes, cells.copy(), own, others.copy(), theirs, orientations, steps, corners, named
 
     none = Contacts(*np.empty((5, 0), np.int32))
     pieces = map_face_contacts(ghosts, describe) or [describe(slice(0, 0), none)]
     sizes, *columns = map(np.concatenate, zip(*pieces, strict=True))
     return Faces(ghosts, offsets_from_counts(sizes), *columns)
-
-
-def _tree_faces(forest: Forest, leaves: Int32s, faces: Ints) -> tuple[Int32s, Ints]:
-    """For faces that lie on their tree's: the tree, and its face. It depends only on the cell's type."""
-    cells, (steps, sides) = forest.leaves[leaves], forest.coarse.steps
-    on_root = np.tile(np.arange(len(sides.ways)), (len(steps.child_types), 1))
-    for root in np.unique(types_of(forest.dimension).roots) if len(on_root) > 1 else ():
-        children, own = np.nonzero(steps.step_parent[root] != steps.stay)
-        on_root[steps.child_types[root, children], own] = steps.step_parent[root, children, own]
-    return cells.trees, on_root[types_at(forest.coarse, cells), faces]

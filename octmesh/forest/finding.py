@@ -40,6 +40,8 @@ class Finding(CellView):
         With a number of `queries`, it is match(cells, which, query) that flags pairs of cells[which] and a query, and
         the result is the pairs (leaves, queries).
         """
+        if not callable(match):
+            raise UsageError(f"a search needs a function from cells to a mask, not {type(match).__name__}")
         count = 1 if queries is None else whole_number("queries", queries, 0, 2**40)
         trees = np.flatnonzero(np.diff(self.forest.leaves.tree_offsets))
 

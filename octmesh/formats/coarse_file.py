@@ -58,7 +58,10 @@ def _trees_of(found: Elements, name: str) -> CoarseMesh:
     blocks = [block for block in found.blocks if block.shape.dimension == dimension and len(block.numbers)]
     for block in blocks:
         if block.shape.name not in SHAPES:
-            raise OctmeshError(f"element {block.numbers[0]} is a {block.shape.name}; mesh without, as with prisms")
+            raise OctmeshError(
+                f"element {block.numbers[0]} is a {block.shape.name}, which no tree can be; "
+                "join hexahedra to tetrahedra with prisms"
+            )
     if any(block.nodes.shape[1] > block.shape.corners for block in blocks):
         progress.warn(f"{name} has elements of higher order; only their corners are used, so trees are straight")
     shapes = np.concatenate([np.full(len(block.numbers), SHAPES.index(block.shape.name), np.uint8) for block in blocks])
@@ -89,7 +92,7 @@ def _trees_of(found: Elements, name: str) -> CoarseMesh:
         places = by_number[np.minimum(np.searchsorted(own[by_number], faces), len(own) - 1)]
         boundaries[boundary] = np.where(faces < 0, -1, places)[((own[places] == faces) | (faces < 0)).all(axis=1)]
     tree_vertices, data = tree_vertices.reshape(corners.shape), {"group": groups} if groups.any() else {}
-    extras: dict[str, Any] = {"boundaries": boundaries, "tree_data": data, "names": numbers}
+    extras: dict[str, Any] = {"boundaries": boundaries, "tree_data": data, "element_numbers": numbers}
     if dimension > 1 and (shapes == dimension).all():
         return Connectivity(points, tree_vertices, np.concatenate(joins), **extras)
     starts = np.flatnonzero(np.diff(shapes, prepend=0))

@@ -110,6 +110,52 @@ def test_ghosts_and_faces_are_those_that_coordinates_give(name, is_partitioned, 
 
 
 @once
+def pairs_apart(first, second, axis):
+    """A pair for each two faces and orientation, with all first trees before all second ones; and their contacts."""
+    cells, found = hybrids.all_pairs(first, second, axis), {}
+    for pair in zip(cells[::2], cells[1::2], strict=True):
+        ours, theirs = (list(map(tuple, corners.tolist())) for _, corners in pair)
+        found[frozenset((n, theirs.index(corner)) for n, corner in enumerate(ours) if corner in theirs)] = pair
+    cells = [pair[side] for side in (0, 1) for pair in found.values()]
+    return cells, contacts(described(thinned(octmesh.new(hybrids.from_cells(cells), 1, comm=SERIAL))))
+
+
+def thinned(mesh):
+    """Without holes, every cell at a tree's face would be a ghost however the trees were turned."""
+    return mesh.without(by_chance(mesh, 0.3))
+
+
+@pytest.mark.parametrize(("first", "second", "axis"), hybrids.PAIRS)
+@whole_or_partitioned
+def test_ghosts_across_every_pair_of_shapes_in_every_orientation(first, second, axis, is_partitioned):
+    cells, touching = pairs_apart(first, second, axis)
+    assert touching
+    mesh = thinned(octmesh.new(hybrids.from_cells(cells), 1, partition_trees=is_partitioned))
+    half = sum(COMM.allgather(np.count_nonzero(mesh.tree_ids < len(cells) // 2)))
+    # Every pair is divided, with empty ranks between; and then all ranks but the last are empty.
+    for cut in (half, 0):
+        mesh = mesh.partitioned(counts=np.diff([0, *[cut] * (COMM.size - 1), mesh.global_count]))
+        own = range(*mesh.rank_offsets[mesh.rank : mesh.rank + 2])
+        near = {other for (cell, _), others in touching.items() if cell in own for other, _ in others}
+        assert mesh.ghosts().global_indices.tolist() == sorted(near - set(own))
+
+
+def test_a_ghost_tree_has_true_neighbours_or_none_are_given():
+    mesh, whole = (
+        scattered(octmesh.new("hybrid_cube", partition_trees=True), 1),
+        octmesh.new("hybrid_cube", comm=SERIAL),
+    )
+    known = mesh.coarse.trees.ids.tolist()
+    for tree, face in itertools.product(known, range(4)):
+        (beyond,) = whole.face_neighbours(tree, [[0]], 0, face).tree_ids
+        if beyond in [*known, -1]:
+            assert mesh.face_neighbours(tree, [[0]], 0, face).tree_ids == [beyond]
+        else:
+            with pytest.raises(octmesh.UsageError, match=f"does not know tree {beyond}"):
+                mesh.face_neighbours(tree, [[0]], 0, face)
+
+
+@once
 def balanced_by_hand(name):
     """The cells, their checksum, and that after some coarsening."""
     mesh = unbalanced(name, comm=SERIAL)
@@ -190,6 +236,35 @@ def test_a_coarse_mesh_can_be_built_piece_by_piece():
         not any(z for *_, z in face_of(cells[cell], face)) for cell, face in zip(faces.cells, faces.faces, strict=True)
     ]
     assert (trees.boundary_names, faces.boundaries.tolist()) == (("floor",), np.where(is_low, 0, -1).tolist())
+
+
+def row_of_prisms(joins=(), *, is_cracked=False):
+    """One on each rank, each on top of the last. A cracked row's share no vertex, and only part of a face."""
+    corners = np.array(hybrids.CORNERS["prism"]) * (1 + is_cracked * COMM.rank, 1, 1) + (0, 0, COMM.rank)
+    return coarse.Hybrid(
+        corners, {"prism": [range(6)]}, joins, vertex_ids=np.arange(6) + (3 + 3 * is_cracked) * COMM.rank
+    )
+
+
+def test_any_rank_may_join_the_pieces_of_others():
+    mesh = octmesh.new(row_of_prisms([(0, 3, COMM.size - 1, 4, 0)] * (COMM.rank == COMM.size // 2)))
+    found = mesh.face_neighbours([COMM.rank] * 2, [[0]] * 2, 0, [3, 4])
+    assert found.tree_ids.tolist() == [(COMM.rank + step) % COMM.size for step in (-1, 1)]
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="a single piece has no other to meet")
+def test_pieces_that_do_not_conform_are_refused():
+    with pytest.raises(octmesh.OctmeshError, match="does not conform"):
+        row_of_prisms(is_cracked=True)
+
+
+def test_only_the_first_rank_needs_the_file(tmp_path):
+    path = tmp_path / f"{COMM.rank}.inp"
+    if COMM.rank == 0:
+        path.write_text(hybrids.ABAQUS)
+    mesh = scattered(octmesh.new(path, 2, partition_trees=True), 2)
+    assert mesh.coarse.boundary_names == ("Side wall",)
+    assert gathered(mesh.faces().boundaries).count(0) == 32
 
 
 @pytest.mark.parametrize("name", ["rotated_cubes", "cube"])
