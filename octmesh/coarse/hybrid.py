@@ -39,7 +39,7 @@ from octmesh.shapes.reference import (
 from octmesh.shapes.steps import Sides, Steps, shape_steps
 
 DATA = "data/"
-_BYTES_PER_TREE = 1500  # While the faces are being matched.
+_BYTES_PER_TREE = 1900  # While the faces are being matched.
 
 
 class Summary(NamedTuple):
