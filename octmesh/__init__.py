@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from octmesh.coarse.brick import Brick
     from octmesh.graphs.scheduler import Scheduler
     from octmesh.immersed.voxels import VoxelIndex
+    from octmesh.immersed.walls import LATTICE_VELOCITIES
     from octmesh.mesh import Mesh
     from octmesh.opening import check, load, new
     from octmesh.pictures.plotting import plot
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "LATTICE_VELOCITIES",
     "Brick",
     "LeakError",
     "Mesh",
@@ -59,6 +61,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "LATTICE_VELOCITIES": "immersed.walls",
     "Brick": "coarse.brick",
     "Mesh": "mesh",
     "MeshSize": "pipeline",

@@ -70,14 +70,17 @@ def _with_wall_data(mesh: Mesh, immersion: Immersion, options: Options) -> tuple
                 progress.warn(
                     f"the fill and the first seed's side of the surface differ in {strays:,} cells, so fractions, "
                     "links and signs in the cut cells beside those are wrong; close the surface round the fluid, "
-                    "remove parts that the seeds do not reach, or refine narrow passages"
+                    "as --caps does, remove parts that the seeds do not reach, or refine narrow passages"
                 )
         else:
             kinds = by_winding(immersion, forest, is_inverted=options.fluid == "inside")
         mesh.fields["kind"] = kinds.kinds
         beyond_ground = (immersion.surface.bounds - immersion.coarse.bounds)[:, :2] * [[1], [-1]] > 0
         if options.fluid == "above" and beyond_ground.any():
-            progress.warn("the domain reaches past the terrain's sides, where all is fluid; keep --domain within them")
+            progress.warn(
+                "the domain reaches past the terrain's sides, where all is fluid; "
+                "add --caps to carry the ground on, or keep --domain within them"
+            )
         if options.keep == "fluid":
             if not forest.comm.total(np.count_nonzero(kinds.kinds != SOLID)):
                 raise OctmeshError("every cell is solid, so --keep fluid leaves none; check --fluid and the domain")

@@ -106,7 +106,10 @@ content_flags = _stacked(
         "--outside", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fail if the fluid reaches it."
     ),
     click.option(
-        "--caps", is_flag=True, help="Close the surface's holes, such as pipe ends, with patches cap_1 and on."
+        "--caps",
+        is_flag=True,
+        help="Close the surface's holes, such as pipe ends, with patches cap_1 and on. "
+        "Under --fluid above, carry the ground on to the domain's sides.",
     ),
     choice("--keep", KEEPS, Options.keep, "With fluid, drop the solid cells."),
     click.option(

@@ -123,6 +123,11 @@ class Mesh(MeshData, Finding):
         """Collective the first time."""
         return checksum(self.forest)
 
+    @_collective
+    def allgather(self, value: Result) -> list[Result]:
+        """Collective. Every rank's value, by rank, as in `sum(mesh.allgather(mass))`. Serially it needs no MPI."""
+        return self.forest.comm.allgather(value)
+
     def block_points(self, cells: slice | ArrayLike | None = None, *, centres: bool = False) -> Floats:
         """The Cartesian grid of `block` = (nx, ny, nz) cells inside each leaf, indexed [leaf, i, j, k, axis].
 

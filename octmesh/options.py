@@ -137,8 +137,6 @@ class Options:
             raise UsageError("--outside tests a flood fill; give --seed too")
         if self.seed and self.fluid == "inside":
             raise UsageError("a seed says by itself where the fluid is; leave out --fluid inside")
-        if self.caps and self.fluid == "above":
-            raise UsageError("--caps would close the ground into a thin body; leave it out with --fluid above")
         if isinstance(self.weights, str):
             try:
                 pairs = (pair.split("=") for pair in self.weights.replace(",", " ").split())

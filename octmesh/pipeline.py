@@ -109,12 +109,13 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
             comm.require_same(options.recorded(), "options")
             output = comm.broadcast(None if comm.rank else _output_of_build(job))
             surface = shared_surface(job.sources, comm)
-            surface = surface.capped() if options.caps else surface
+            surface = surface.capped() if options.caps and options.fluid != "above" else surface
             given = None if options.coarse_mesh is None else coarse_mesh_from(options.coarse_mesh)
             rules = list(map(_with_points, options.refine))
             comm.total(0)  # No rank's wait for a slower reader should count as time for the tree.
         with progress.stage("tree"):
             coarse = (given or _brick_for(surface, options)).along(options.curve)
+            surface = surface.with_apron(coarse.bounds) if options.caps and options.fluid == "above" else surface
             immersion = Immersion(surface, coarse, is_ground=options.fluid == "above")
             request, level = _request(immersion, rules, options, comm)
         if options.dry_run:
@@ -163,7 +164,7 @@ def _request(immersion: Immersion, rules: list[Rule], options: Options, comm: Co
         raise UsageError(f"--min-level {options.min_level} is finer than the surface's level, {level}; lower it")
     usual = {"level": level}, {"level": min(level + _FEATURE_LEVELS, MAX_LEVEL)}
     rules = [usual[rule["rule"] in FEATURE_RULES] | rule for rule in rules]
-    rules = [rule | {"level": _level_of(rule, coarse)} for rule in rules]
+    rules = [rule | {"level": _level_of(rule, coarse), "fluid": options.fluid, "seed": options.seed} for rule in rules]
     refinement = Refinement(immersion, options.tag, level, rules, options.buffer)
     budget, cap = Budget(refinement, options.balance), refinement.finest
     if options.max_cells:

@@ -52,6 +52,7 @@ RULES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "cylinder": (("start", "end", "radius"), {}),
     "points": ((), {"file": None, "points": None}),
     "distance": (("within",), {"patch": None}),
+    "fluid": ((), {}),
     "edges": ((), {"angle": 30.0, "patch": None}),
     "curvature": ((), {"angle": 10.0, "patch": None}),
     "gaps": ((), {"cells": 3, "patch": None}),

@@ -1,4 +1,4 @@
-"""Write the sample surfaces in `geometries/`: a wind turbine, a terrain and a bent pipe. Lengths are in metres."""
+"""Write the sample surfaces in `geometries/`: a wind turbine, a terrain, two pipes and a car. Lengths are in metres."""
 
 import sys
 from pathlib import Path
@@ -91,6 +91,26 @@ def pipe() -> dict[str, Floats]:
     return dict(zip(("wall", "inlet", "outlet"), tube(rings), strict=True))
 
 
+def vessel() -> dict[str, Floats]:
+    """A straight pipe of radius 4 mm that follows no axis, with the same three patches."""
+    outlet = np.array((0.024, 0.008, 0.006))
+    across = np.cross(outlet, (0, 0, 1))
+    frame = np.stack([across, np.cross(outlet, across)])
+    ring = 0.004 * np.stack(circle(64), axis=1) @ (frame / np.linalg.norm(frame, axis=1, keepdims=True))
+    return dict(zip(("wall", "inlet", "outlet"), tube(np.stack([ring, ring + outlet])), strict=True))
+
+
+def car() -> dict[str, Floats]:
+    """A bluff body after Ahmed's, without legs: a rounded nose, and a rear that slants by 25°. The wind is along x."""
+    angles = np.linspace(0, np.pi / 2, 7)
+    x = np.r_[0.1 * (1 - np.cos(angles)), 0.843, 1.044]
+    inset = np.r_[0.1 * (1 - np.sin(angles)), 0, 0]
+    side, bottom, top = 0.1945 - inset, 0.05 + inset, 0.338 - inset - np.tan(np.radians(25)) * np.maximum(x - 0.843, 0)
+    rings = np.array([(x, -side, bottom), (x, side, bottom), (x, side, top), (x, -side, top)]).transpose(2, 0, 1)
+    (nose, front, _), (body, _, _), (tail, _, base) = tube(rings[:-2]), tube(rings[-3:-1]), tube(rings[-2:])
+    return {"nose": np.concatenate([front, nose]), "body": body, "tail": np.concatenate([tail, base])}
+
+
 def write(path: Path, solids: dict[str, Floats]) -> None:
     """Binary for one solid, and text for several, since only text can name them."""
     with path.open("wb") as file:
@@ -104,7 +124,7 @@ def write(path: Path, solids: dict[str, Floats]) -> None:
 
 
 def main(folder: Path) -> None:
-    for make in (turbine, terrain, pipe):
+    for make in (turbine, terrain, pipe, vessel, car):
         write(folder / f"{make.__name__}.stl", make())
 
 

@@ -54,6 +54,23 @@ def test_a_region_is_fine_and_nothing_far_from_it_is(rule, outside_by):
     assert (beyond <= 0).sum() > 100
 
 
+@pytest.mark.parametrize(
+    ("options", "is_inside"),
+    [({}, False), ({"fluid": "inside"}, True), ({"seed": (0.5, 0.5, 0.5)}, True), ({"seed": (0, 0, 0)}, False)],
+)
+@pytest.mark.filterwarnings("error")  # Nothing of the surface is left bare, whatever the tag.
+def test_the_fluid_is_fine_and_the_deep_solid_is_not(options, is_inside):
+    levels = levels_at(build("fluid", level=5, tag="centroid", **options), POINTS)
+    in_fluid = (bodies.winding_numbers(BOX, POINTS) > 0.5) == is_inside
+    assert (levels[in_fluid] == 5).all()
+    assert levels[~in_fluid & (bodies.distances(BOX, POINTS).min(axis=1) > 3**0.5 / 16)].max() < 5
+
+
+def test_a_fluid_too_large_to_fill_is_refused_at_once():
+    with pytest.raises(TooLargeError, match="would fit"):
+        octmesh.build(PIPE, level=16, refine="fluid", fluid="inside")
+
+
 def test_a_box_on_cell_faces_refines_nothing_outside_it():
     mesh = build({"rule": "box", "low": (0, 0, 0.5), "high": (0.5, 0.25, 1), "level": 4})
     assert mesh.cells_per_level[4] == 8 * 4 * 8

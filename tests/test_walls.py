@@ -190,6 +190,27 @@ def test_wall_links_into_a_box(lattice):
     expected = np.column_stack([cells, velocities[ways], patches, shares[cells, ways]])
     np.testing.assert_allclose(np.unique(found, axis=0), np.unique(expected, axis=0), atol=1e-12)
     assert len(np.unique(np.column_stack([links["direction"], links["velocity"]]), axis=0)) == lattice - 1
+    assert np.array_equal(octmesh.LATTICE_VELOCITIES[links["direction"]], links["velocity"])
+
+
+def test_the_lattice_velocities_keep_their_order():
+    names = ["".join("0+-"[step] for step in velocity) for velocity in octmesh.LATTICE_VELOCITIES]
+    assert " ".join([names[0], *names[1::2]]) == "000 +00 0+0 00+ ++0 +0+ +0- +-0 0++ 0+- +++ ++- +-+ +--"
+    assert np.array_equal(octmesh.LATTICE_VELOCITIES[2::2], -octmesh.LATTICE_VELOCITIES[1::2])
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (0.1, 0), (0.7, 0.3), (1.3, -5.1)])
+@pytest.mark.parametrize(("fluid", "count"), [("inside", 8**3), ("outside", 16**3 - 10**3)])
+def test_links_close_the_lattice_where_the_wall_passes_through_centres(scale, shift, fluid, count):
+    walls = box(2.5 / 16, 11.5 / 16) * scale + shift
+    whole = build(walls, "links_d3q27,distance", UNIT * scale + shift, fluid=fluid, min_level=4)
+    is_fluid, links = whole.fields["distance"] > 0, whole.tables["links_d3q27"]
+    centres, sizes = whole.centroids(), whole.edge_lengths()
+    ends = np.stack([whole.locate(centres + velocity * sizes).cells for velocity in octmesh.LATTICE_VELOCITIES], axis=1)
+    assert is_fluid.sum() == count
+    shut = np.nonzero(is_fluid[:, None] & ~is_fluid[ends] & (ends >= 0))
+    assert np.array_equal(shut, (links["cell"], links["direction"]))
+    np.testing.assert_allclose(links["fraction"], 1)
 
 
 def test_internal_flow_is_the_complement():
@@ -200,7 +221,6 @@ def test_internal_flow_is_the_complement():
 
 
 @pytest.mark.parametrize("upside_down", [False, True])
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 def test_below_open_terrain_is_solid(upside_down):
     ground = read_surface_file(TERRAIN).triangles
     given_ground = ground[:, ::-1] if upside_down else ground
@@ -224,6 +244,25 @@ def test_below_open_terrain_is_solid(upside_down):
     heights = mesh.centroids()[:, 2]
     assert (mesh.fields["distance"][heights < 80] < 0).all()
     assert (mesh.fields["kind"][heights > 600] == FLUID).all()
+
+
+@pytest.mark.parametrize("upside_down", [False, True])
+def test_caps_carry_the_ground_on_to_the_sides(upside_down):
+    x, y = np.meshgrid(*[np.linspace(0.4, 0.6, 3)] * 2, indexing="ij")
+    ground = make_geometries.sheet(np.stack([x, y, np.pad([[0.7]], 1, constant_values=0.3)], axis=2))
+    ground = ground[:, ::-1] if upside_down else ground
+    options = {"fluid": "above", "caps": True, "refine": "patch name=apron level=2"}
+    mesh = build(ground, "volume_fraction", (-1, 0, 0, 1, 1, 1), **options)
+    assert mesh.surface.patches == {"apron": 16, "body": 8}
+    assert solid_volume(mesh) == pytest.approx(2 * 0.3 + 0.4 * 0.1**2, rel=1e-9)
+
+
+def test_an_apron_that_would_fold_or_has_no_outline_is_refused():
+    x, y = np.meshgrid(*[np.linspace(0, 1, 6)] * 2, indexing="ij")
+    square = make_geometries.sheet(np.stack([x, y, 0 * x + 0.3], axis=2))
+    for ground in (square[square.mean(axis=1)[:, :2].min(axis=1) < 0.2], BALL):
+        with pytest.raises(OctmeshError, match="whole outline is in view"):
+            build(ground, "kind", fluid="above", caps=True)
 
 
 def open_pipe():

@@ -8,6 +8,7 @@ the grid frame is the local one, scaled to about 1.
 import functools
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.base.errors import OctmeshError, UsageError
@@ -30,7 +31,7 @@ _FARTHEST = 2.0**60
 
 class Immersion:
     def __init__(self, surface: Surface, coarse: CoarseMesh, *, is_ground: bool = False) -> None:
-        self.surface, self.coarse, self._is_ground = surface, coarse, is_ground
+        self.surface, self.coarse, self.is_ground = surface, coarse, is_ground
 
     def brick(self, purpose: str) -> Brick:
         if not isinstance(self.coarse, Brick) or self.coarse.dimension != 3:
@@ -97,11 +98,15 @@ class Immersion:
 
     @functools.cached_property
     def solid(self) -> Solid:
-        floor = min(self.on_grid[:, :, 2].min(), 0) - 1 if self._is_ground else None
+        floor = min(self.on_grid[:, :, 2].min(), 0) - 1 if self.is_ground else None
         solid = Solid(self.on_grid, self.surface.patch_ids.astype(np.int64), floor)
         if solid.real_count == 0:
             raise OctmeshError("every triangle of the surface is collapsed; export it again")
         return solid
+
+    def encloses(self, point: ArrayLike) -> bool:
+        """Whether the capped surface does. The point is in the user's units."""
+        return bool(self.solid.sides(self.to_grid(np.array([point], np.float64)), capped=True).is_solid[0])
 
     @functools.cached_property
     def walls(self) -> Floats:

@@ -97,7 +97,7 @@ def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Fl
             "with --caps or by ending the domain there",
             centres[np.argsort(order)],
         )
-    is_inverted = bool(immersion.solid.sides(immersion.to_grid(seeds[:1]), capped=True).is_solid[0])
+    is_inverted = immersion.encloses(seeds[0])
     by_side = _by_side(immersion, forest, kinds.copy(), is_inverted, capped=True)
     kinds[(kinds != CUT) & ~np.isin(names, flooded)] = SOLID
     return by_side._replace(kinds=kinds), int(comm.total(np.count_nonzero(kinds != by_side.kinds)))

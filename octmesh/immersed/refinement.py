@@ -38,7 +38,7 @@ _CELLS_TO_SHARE = 64  # For each rank. Until a rule has reached that many cells,
 
 
 class Refinement:
-    """Each rule has its `level`, and a rule of points has its `points`."""
+    """Each rule has its `level`, a rule of points its `points`, and a fluid rule the build's `fluid` and `seed`."""
 
     def __init__(self, immersion: Immersion, tag: str, level: int, rules: Sequence[Rule], buffer: int) -> None:
         self.immersion, self.tag, self._buffer = immersion, tag, buffer
@@ -86,8 +86,11 @@ class Refinement:
     def report_on_tagging(self, cap: int, min_level: int) -> None:
         """Warn if the tag ignores triangles, or leaves much of them in coarse cells."""
         immersion, surface = self.immersion, self.immersion.surface
-        if self.tag == "surface":
-            if ((surface.bounds - immersion.coarse.bounds) * [[-1], [1]] > 0).any():
+        # These rules refine the whole surface, whatever the tag.
+        covers = [rule for rule in self._rules if rule["rule"] in ("fluid", "distance") and "patch" not in rule]
+        if self.tag == "surface" or any(rule["level"] >= min(self.levels.max(), cap) for rule in covers):
+            is_beyond = (surface.bounds - immersion.coarse.bounds) * [[-1], [1]] > 0
+            if is_beyond[:, 2 * immersion.is_ground :].any():  # Ground ought to reach past the sides.
                 progress.warn("the surface reaches outside the domain, and is ignored there")
         elif immersion.coarse.dimension == 3 and min_level < cap and (total := self._triangle_areas.sum()) > 0:
             # A centroid makes two by two fine cells.
@@ -121,9 +124,17 @@ class Refinement:
                 )
             case "distance":
                 volume = 2 * rule["within"] * self._triangle_areas[self._chosen(rule.get("patch"))].sum()
+            case "fluid":
+                triangles = self.immersion.solid.triangles[:-1] * self.immersion.scale
+                cones = np.linalg.det(np.clip(triangles, 0, high - low)) / 6
+                enclosed = abs(cones @ self.immersion.solid.outward[:-1])
+                volume = enclosed if self._fluid_is_enclosed(rule) else abs(np.prod(high - low) - enclosed)
             case _:
                 volume = 0
         return float(min(volume, np.prod(high - low)))
+
+    def _fluid_is_enclosed(self, rule: Rule) -> bool:
+        return self.immersion.encloses(rule["seed"][0]) if rule["seed"] else rule["fluid"] == "inside"
 
     def _chosen(self, name: str | None) -> Bools:
         """The triangles of a patch, or of a file by its name or stem, or all."""
@@ -189,10 +200,18 @@ class Refinement:
             centres, radii = balls(cells)
             return search.nearest(centres - origin, radii + rule["within"]).triangles >= 0
 
+        def in_fluid(cells: Batch) -> Array:
+            centres, radii = balls(cells)
+            sides = solid.sides(immersion.to_grid(centres), radii / immersion.scale.min(), capped=bool(rule["seed"]))
+            is_near = search.nearest(centres - origin, 1.001 * radii).triangles >= 0
+            return is_near | ~sides.is_sure | (sides.is_solid == is_enclosed)
+
+        immersion, origin = self.immersion, self.immersion.coarse.bounds[0]
         if rule["rule"] == "distance":
-            origin = self.immersion.coarse.bounds[0]
-            search = Triangles(self.immersion.surface.triangles[self._chosen(rule.get("patch"))] - origin)
-        tests = {"box": in_box, "sphere": in_sphere, "cylinder": in_cylinder, "distance": in_band}
+            search = Triangles(immersion.surface.triangles[self._chosen(rule.get("patch"))] - origin)
+        elif rule["rule"] == "fluid":
+            search, solid, is_enclosed = immersion.search, immersion.solid, self._fluid_is_enclosed(rule)
+        tests = {"box": in_box, "sphere": in_sphere, "cylinder": in_cylinder, "distance": in_band, "fluid": in_fluid}
         return tests.get(rule["rule"]) or rule["function"]
 
     def _top_down(self, test: Test, level: int, min_level: int, comm: Communicator, is_ours: bool) -> Iterator[Cells]:

@@ -20,9 +20,13 @@ from octmesh.surface.clipping import clip
 
 # Rest, then faces, edges and corners, each followed by its opposite. D3Q19 has the first 19.
 _HALF = sorted((v for v in itertools.product((1, 0, -1), repeat=3) if v > (0, 0, 0)), key=np.count_nonzero)
-VELOCITIES = np.array([(0, 0, 0), *(sense * np.array(v) for v in _HALF for sense in (1, -1))])
+LATTICE_VELOCITIES = np.array([(0, 0, 0), *(sense * np.array(v) for v in _HALF for sense in (1, -1))])
+LATTICE_VELOCITIES.flags.writeable = False
 # A share this close to 0 or 1 is that, and one that is further outside than _TOLERANCE shows an overlap.
 _ROUNDING, _TOLERANCE = 1e-13, 1e-7
+# A centre this near the wall, in cells, is on it. It has no links, and a step that ends there is one, however rounding
+# falls and even if it only grazes the wall.
+_ON_THE_WALL = 2.0**-32
 _SPAN = 2**13
 
 
@@ -51,13 +55,14 @@ class Walls:
             centres = immersion.centres(self._in_morton(cells))
             signs = np.where(self._has_fluid_centre(cells, centres), 1.0, -1.0)
             distances, points, triangles = immersion.search.nearest(centres * self._scale)
+            signed = np.where(distances > self._margins(cells), signs * distances, 0)
             if not with_vectors:
-                return {"distance": signs * distances}
+                return {"distance": signed}
             # Too near the wall, the way from it is all rounding.
             is_clear = distances > 2.0**-26 * np.abs(points).max(axis=1, initial=0)
             away = signs[:, None] * unit(centres * self._scale - points)
             normals = np.where(is_clear[:, None], away, sense * immersion.wall_normals[triangles])
-            return {"distance": signs * distances, "nearest_point": points + self._origin, "normal": normals}
+            return {"distance": signed, "nearest_point": points + self._origin, "normal": normals}
 
         return _filled(np.arange(len(self._forest)), of_cells)
 
@@ -97,21 +102,28 @@ class Walls:
 
     def links(self, velocities: int) -> Table:
         """Each step of one cell, from a centre in the fluid along a lattice velocity, that meets the wall."""
-        immersion, steps = self._immersion, VELOCITIES[1:velocities] * self._scale
+        immersion, steps = self._immersion, LATTICE_VELOCITIES[1:velocities] * self._scale
 
         def of_span(span: slice) -> Table:
             cells = span.start + np.flatnonzero(self._kinds.kinds[span] != SOLID)
             centres, sizes = immersion.centres(self._in_morton(cells)), EDGE_LENGTHS[self._forest.leaves.levels[cells]]
             reach = 1.001 * sizes * np.linalg.norm(steps, axis=1).max()
-            near = np.flatnonzero(immersion.search.nearest(centres * self._scale, reach).triangles >= 0)
+            distances = immersion.search.nearest(centres * self._scale, reach).distances
+            near = np.flatnonzero(np.isfinite(distances) & (distances > self._margins(cells)))
             near = near[self._has_fluid_centre(cells[near], centres[near])]
             starts = np.repeat(centres[near] * self._scale, len(steps), axis=0)
-            shares, triangles = immersion.search.first_hits(starts, (sizes[near, None, None] * steps).reshape(-1, 3))
+            ways = (sizes[near, None, None] * steps).reshape(-1, 3)
+            shares, triangles = immersion.search.first_hits(starts, ways)
+            could_meet = distances[near, None] < 1.001 * sizes[near, None] * np.linalg.norm(steps, axis=1)
+            missed = np.flatnonzero((triangles < 0) & could_meet.ravel())
+            margins = self._margins(cells[near[missed // len(steps)]])
+            at_ends = immersion.search.nearest(starts[missed] + ways[missed], margins)
+            shares[missed], triangles[missed] = 1, at_ends.triangles
             which, directions = np.divmod(met := np.flatnonzero(triangles >= 0), len(steps))
             return {
                 "cell": cells[near[which]],
                 "direction": (1 + directions).astype(np.uint8),
-                "velocity": VELOCITIES[1 + directions].astype(np.int8),
+                "velocity": LATTICE_VELOCITIES[1 + directions].astype(np.int8),
                 "fraction": shares[met],
                 "patch": immersion.wall_patches[triangles[met]].astype(np.int32),
             }
@@ -122,6 +134,9 @@ class Walls:
 
     def _in_morton(self, cells: Ints) -> Cells:
         return self._forest.coarse.in_morton(self._forest.leaves[cells])
+
+    def _margins(self, cells: Ints) -> Floats:
+        return _ON_THE_WALL * self._scale.min() * EDGE_LENGTHS[self._forest.leaves.levels[cells]]
 
     def _has_fluid_centre(self, cells: Ints, centres: Floats) -> Bools:
         kinds = self._kinds.kinds[cells]

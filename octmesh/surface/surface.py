@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from octmesh.base.arrays import Floats, Int32s
-from octmesh.surface.topology import hole_caps, openings, topology_of
+from octmesh.surface.topology import apron, hole_caps, openings, topology_of
 
 # Triangles, and the (name, triangle count) of each run of them.
 Solids: TypeAlias = tuple[Floats, list[tuple[str, int]]]
@@ -76,6 +76,11 @@ class Surface:
             if solids
             else self
         )
+
+    def with_apron(self, bounds: Floats) -> "Surface":
+        """Terrain that goes on from its outline to beyond the sides of a box, in the patch "apron"."""
+        triangles = apron(topology_of(self.triangles, self.patch_ids.astype(np.int64)), bounds)
+        return Surface.join([self, Surface.from_solids(triangles, [("apron", len(triangles))], "caps")])
 
     def centroids(self, which: slice = slice(None)) -> Floats:
         """((a + b) + c) / 3, in that order, which the mesh's exactness depends on."""

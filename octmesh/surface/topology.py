@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Ints
+from octmesh.base.errors import OctmeshError
 from octmesh.graphs.pieces import Pieces
 from octmesh.keys import rows
 from octmesh.keys.boxes import BoxTree
@@ -91,6 +92,27 @@ def hole_caps(topology: Topology) -> tuple[Floats, Ints]:
     _, holes, sizes = np.unique(loops.names()[starts], return_inverse=True, return_counts=True)
     middles = np.stack([np.bincount(holes, along) / sizes for along in vertices[starts].T], axis=1)
     return np.stack([vertices[ends], vertices[starts], middles[holes]], axis=1), holes
+
+
+def apron(topology: Topology, bounds: Floats) -> Floats:
+    """Triangles that carry the widest hole's rim on past a box's sides: straight out from its middle, and level."""
+    caps, holes = hole_caps(topology)
+    shadows = area_vectors(caps)[:, 2]
+    of_holes = np.bincount(holes, shadows, 1)
+    widest = np.abs(of_holes).argmax()
+    caps, shadows = caps[holes == widest], shadows[holes == widest] * np.sign(of_holes[widest])
+    if of_holes[widest] == 0 or (shadows < 0).any():
+        raise OctmeshError(
+            "--caps can only carry on open ground whose whole outline is in view of its middle; "
+            "leave it out, and keep --domain within the terrain"
+        )
+    spokes = (caps[:, :2] - caps[:, 2:]) * (1, 1, 0)
+    nearest = (2 * shadows[shadows > 0] / np.linalg.norm(spokes[:, 0] - spokes[:, 1], axis=1)[shadows > 0]).min()
+    farthest = np.linalg.norm(np.abs(bounds - caps[0, 2]).max(axis=0)[:2])
+    ends, starts, far_ends, far_starts = np.hstack([caps[:, :2], caps[:, :2] + spokes * farthest / nearest]).swapaxes(
+        0, 1
+    )
+    return np.concatenate([np.stack([ends, starts, far_starts], 1), np.stack([ends, far_starts, far_ends], 1)])
 
 
 def openings(topology: Topology) -> Bools:

@@ -47,9 +47,10 @@ def test_a_build_is_the_same_on_any_ranks(backend, options):
     [
         {"fields": "nearest,patch,volume_fraction,cut_cells,links_d3q19,faces", "weights": {"cut": 3}, "buffer": 2},
         {"fields": "cut_cells,nodes", "seed": (0.02, 0.003, 0), "keep": "fluid", "backend": "hash"},
+        {"fields": "links_d3q19", "seed": (0.02, 0.003, 0), "refine": "fluid"},
         {"refine": ["edges level=7", "gaps cells=6 level=7", "curvature", "sphere centre=0,0,0 radius=0.03"]},
     ],
-    ids=["fields", "seed", "rules"],
+    ids=["fields", "seed", "lattice", "rules"],
 )
 def test_an_immersed_build_gives_the_same_file_on_any_ranks(options, tmp_path):
     options = options | {"level": 6, "tag": "surface", "parts": 2}
