@@ -80,7 +80,7 @@ class Surface:
     def with_apron(self, bounds: Floats) -> "Surface":
         """Terrain that goes on from its outline to beyond the sides of a box, in the patch "apron"."""
         triangles = apron(topology_of(self.triangles, self.patch_ids.astype(np.int64)), bounds)
-        return Surface.join([self, Surface.from_solids(triangles, [("apron", len(triangles))], "caps")])
+        return Surface.join([self, Surface.from_solids(triangles, [("apron", len(triangles))], "apron")])
 
     def centroids(self, which: slice = slice(None)) -> Floats:
         """((a + b) + c) / 3, in that order, which the mesh's exactness depends on."""
