@@ -280,6 +280,14 @@ def test_a_seed_fills_a_pipe_that_caps_close():
     assert mesh.checksum == octmesh.build(wall, caps=True, fluid="inside", keep="fluid", **options).checksum
 
 
+@pytest.mark.parametrize("lean", [-1e-6, 1e-6])
+def test_caps_are_numbered_along_the_pipe(lean):
+    duct = box(0, (1, 1, 9))[:8]
+    duct[..., 0] += lean * duct[..., 2]
+    capped = surface(duct).capped()
+    assert [capped.triangles[capped.patch_ids == number, :, 2].mean() for number in (1, 2)] == [0, 9]
+
+
 @pytest.mark.filterwarnings("ignore:the surface is open")
 def test_a_seed_fills_a_duct_that_the_domain_closes():
     duct = box((0, 0.3, 0.3), (1, 0.6, 0.7))[4:]

@@ -65,7 +65,7 @@ class Surface:
         return dict(zip(self.patch_names, counts.tolist(), strict=True))
 
     def capped(self) -> "Surface":
-        """With each hole closed by a patch of its own: cap_1, cap_2 and so on, by the hole's lowest vertex."""
+        """With each hole closed by a patch of its own: cap_1, cap_2 and so on, in the order of `hole_caps`."""
         caps, holes = hole_caps(topology := topology_of(self.triangles, self.patch_ids.astype(np.int64)))
         # A seam between two pieces is no hole, and a cap on it would wall a pipe off.
         is_hole = openings(topology)

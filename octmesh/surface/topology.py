@@ -85,13 +85,17 @@ def _connected(vertices: Floats, corners: Ints, tie_breaks: Ints) -> Topology:
 
 
 def hole_caps(topology: Topology) -> tuple[Floats, Ints]:
-    """Triangles that close every hole, as a fan about its middle, and which hole each belongs to."""
+    """Triangles that close every hole, as a fan about its middle, and which hole each belongs to.
+
+    Holes are numbered along the axis on which their middles spread most, which rounding in the file does not upset.
+    """
     vertices, (starts, ends) = topology.vertices, topology.rim.T
     loops = Pieces(len(vertices))
     loops.join(starts, ends)
     _, holes, sizes = np.unique(loops.names()[starts], return_inverse=True, return_counts=True)
     middles = np.stack([np.bincount(holes, along) / sizes for along in vertices[starts].T], axis=1)
-    return np.stack([vertices[ends], vertices[starts], middles[holes]], axis=1), holes
+    order = np.argsort(middles[:, np.ptp(middles, axis=0).argmax()], kind="stable") if len(middles) else holes
+    return np.stack([vertices[ends], vertices[starts], middles[holes]], axis=1), np.argsort(order)[holes]
 
 
 def apron(topology: Topology, bounds: Floats) -> Floats:
