@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from octmesh.pipeline import MeshSize, build
     from octmesh.sources import read_surface
     from octmesh.workflows.dividing import partition
+    from octmesh.workflows.exporting import export
     from octmesh.workflows.merging import merge
     from octmesh.workflows.remeshing import remesh
     from octmesh.workflows.renumbering import entities, renumber
@@ -47,6 +48,7 @@ __all__ = [
     "check",
     "coarse",
     "entities",
+    "export",
     "keys",
     "load",
     "merge",
@@ -77,6 +79,7 @@ _HOMES = {
     "entities": "workflows.renumbering",
     "renumber": "workflows.renumbering",
     "partition": "workflows.dividing",
+    "export": "workflows.exporting",
     "merge": "workflows.merging",
     "remesh": "workflows.remeshing",
     "transfer": "workflows.transferring",

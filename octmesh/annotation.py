@@ -10,9 +10,11 @@ from octmesh.base.arrays import Array
 from octmesh.base.choices import KINDS, LATTICES, WALL_FIELDS
 from octmesh.base.errors import OctmeshError
 from octmesh.forest import vertices
+from octmesh.forest.ghost import ghost_layer
+from octmesh.forest.regions import is_joined_to
 from octmesh.forest.tables import Table, face_table
 from octmesh.immersed.immersion import Immersion
-from octmesh.immersed.kinds import FLUID, SOLID, by_flooding, by_winding
+from octmesh.immersed.kinds import CUT, FLUID, SOLID, by_flooding, by_winding
 from octmesh.immersed.walls import Walls
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.mesh import Mesh
@@ -35,7 +37,7 @@ def bytes_per_cell(options: Options) -> tuple[int, int]:
     """What the fields add to the file, and to the peak of memory."""
     stored = sum(FIELD_BYTES[name] for name in options.fields)
     working = vertices.BYTES_PER_CELL * (options.needs_kinds or bool(options.fields)) + 30 * bool(options.seed)
-    return stored, (stored + working) * (2 if options.keep == "fluid" else 1)
+    return stored, (stored + working) * (1 if options.keep == "all" else 2)
 
 
 def annotated(mesh: Mesh, immersion: Immersion, options: Options) -> tuple[Mesh, Facts]:
@@ -44,7 +46,7 @@ def annotated(mesh: Mesh, immersion: Immersion, options: Options) -> tuple[Mesh,
     if options.needs_kinds:
         mesh, facts = _with_wall_data(mesh, immersion, options)
         costs = np.array([(options.weights or {}).get(kind, 1) for kind in KINDS])
-        if mesh.ranks > 1 and (options.weights or options.keep == "fluid"):
+        if mesh.ranks > 1 and (options.weights or options.keep != "all"):
             mesh = mesh.partitioned(weights=costs[mesh.fields["kind"]])
         weights = costs[mesh.fields["kind"]] if options.weights else None
     if "faces" in options.fields:
@@ -81,10 +83,8 @@ def _with_wall_data(mesh: Mesh, immersion: Immersion, options: Options) -> tuple
                 "the domain reaches past the terrain's sides, where all is fluid; "
                 "add --caps to carry the ground on, or keep --domain within them"
             )
-        if options.keep == "fluid":
-            if not forest.comm.total(np.count_nonzero(kinds.kinds != SOLID)):
-                raise OctmeshError("every cell is solid, so --keep fluid leaves none; check --fluid and the domain")
-            mesh = mesh.without(kinds.kinds == SOLID)
+        if options.keep != "all":
+            mesh = _without_solid(mesh, Walls(immersion, forest, kinds), options.keep)
             kinds = kinds._replace(kinds=mesh.fields["kind"])
         counts = forest.comm.total([np.count_nonzero(kinds.kinds == kind) for kind in range(len(KINDS))])
         if not counts[FLUID]:
@@ -113,6 +113,18 @@ def _with_wall_data(mesh: Mesh, immersion: Immersion, options: Options) -> tuple
             tables[name] = walls.links(LATTICES[name])
     by_kind = dict(zip(KINDS, counts.tolist(), strict=True))
     return dataclasses.replace(mesh, fields=fields, tables=dict(sorted(tables.items()))), Facts(by_kind, solid_volume)
+
+
+def _without_solid(mesh: Mesh, walls: Walls, keep: str) -> Mesh:
+    kinds, comm = mesh.fields["kind"], mesh.forest.comm
+    is_kept = kinds != SOLID
+    if keep == "centres":
+        is_kept = walls.fluid_centres()
+        # A few cut cells in a crevice would be a region of their own, in which a solver finds no pressure.
+        is_kept &= is_joined_to(ghost_layer(mesh.forest, "face"), is_kept & (kinds == CUT), kinds == FLUID)
+    if not comm.total(np.count_nonzero(is_kept)):
+        raise OctmeshError(f"every cell is solid, so --keep {keep} leaves none; check --fluid and the domain")
+    return mesh.without(~is_kept)
 
 
 def _volume_of(mesh: Mesh, chosen: Array) -> float:

@@ -11,10 +11,10 @@ import click
 
 from octmesh import summaries, terminal
 from octmesh.base import interrupts, progress
-from octmesh.base.choices import BACKENDS, CURVES, ORDERS, one_of
+from octmesh.base.choices import BACKENDS, CURVES, FORMATS, ORDERS, PATCH_TYPES, one_of
 from octmesh.base.errors import UsageError
 from octmesh.base.version import VERSION
-from octmesh.completion import Commands, Words
+from octmesh.completion import PATH, Commands, Words
 from octmesh.flags import (
     ascii_flag,
     batch_flags,
@@ -46,6 +46,7 @@ def cli() -> None:
       octmesh build bunny.stl --level 10
       octmesh info bunny.h5
       octmesh plot bunny.h5
+      octmesh export bunny.h5 --format vtkhdf
       octmesh check bunny.h5
       octmesh partition bunny.h5 --parts 8
       octmesh batch cad/*.stl --sweep level=8,9,10 -o meshes
@@ -161,7 +162,7 @@ def info(mesh: str, as_json: bool, quiet: bool) -> None:
 @click.option("--centre", type=float, nargs=3, metavar="X Y Z", help="The point to slice through and zoom in on.")
 @click.option("--box", type=float, nargs=6, metavar="X0 Y0 Z0 X1 Y1 Z1", help="Instead of --zoom: what to show.")
 @click.option("--size", type=int, default=1000, show_default=True, metavar="N", help="Pixels along the longer side.")
-@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="PNG or SVG.  [default: STEM.png]")
+@click.option("-o", "--output", default=".", type=PATH, help="PNG or SVG.  [default: STEM.png]")
 @report_flags
 def plot(as_json: bool, quiet: bool, **flags: Any) -> None:
     """Draw a slice through a saved mesh, with its cells and the surface's outline.
@@ -180,6 +181,27 @@ def plot(as_json: bool, quiet: bool, **flags: Any) -> None:
         return plot_report(**flags) | seconds(journal)
 
     run(work, summaries.plot_summary, as_json, quiet)
+
+
+@cli.command()
+@mesh_argument
+@choice("--format", FORMATS, None, "[default: as the output's suffix says]")
+@click.option("--fields", metavar="A,B", help="[default: all that the format can hold]")
+@click.option("--sub-cells", is_flag=True, help="vtu: write each leaf as the block that build's --block gave it.")
+@click.option("--patch-types", metavar="PATCH=TYPE,...", help=f"openfoam: any of {', '.join(PATCH_TYPES)}.")
+@click.option("--p4est-version", metavar="X.Y", help="p4est: the version that is to load it.  [default: 2.2]")
+@click.option("-o", "--output", default=".", type=PATH, help="A file, or OpenFOAM's case.  [default: after MESH]")
+@report_flags
+def export(**flags: Any) -> None:
+    """Write a saved mesh in the format of a solver or viewer.
+
+    \b
+    Examples:
+      octmesh export bunny.h5 -o bunny.vtkhdf
+      octmesh export car.h5 --format openfoam --patch-types z_min=wall -o case
+      octmesh export survey.h5 --format ubc
+    """
+    _workflow("export", summaries.export_summary, **flags)
 
 
 @cli.command()
@@ -215,7 +237,7 @@ def check(mesh: str, as_json: bool, quiet: bool) -> None:
 @click.option("--split", is_flag=True, help="Write a folder with a self-contained file for each part.")
 @format_flag
 @ascii_flag
-@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="[default: MESH's stem-Pparts]")
+@click.option("-o", "--output", default=".", type=PATH, help="[default: MESH's stem-Pparts]")
 @click.option("--xdmf/--no-xdmf", default=None, help="[default: as MESH was written]")
 @click.option("--dry-run", is_flag=True, help="Measure the parts, and write nothing.")
 @report_flags
@@ -232,8 +254,8 @@ def partition(output: str, dry_run: bool, **flags: Any) -> None:
 
 
 @cli.command()
-@click.argument("folder", type=click.Path(readable=False))
-@click.option("-o", "--output", default=".", type=click.Path(readable=False), help="[default: FOLDER-merged]")
+@click.argument("folder", type=PATH)
+@click.option("-o", "--output", default=".", type=PATH, help="[default: FOLDER-merged]")
 @click.option("--xdmf", is_flag=True, help="Add an octree's explicit cells, for which it is loaded whole.")
 @ascii_flag
 @report_flags
@@ -256,7 +278,7 @@ def merge(**flags: Any) -> None:
 @format_flag
 @ascii_flag
 @click.option("--keep-work", is_flag=True, help="Keep every round's parts and logs, in OUTPUT-work.")
-@click.option("-o", "--output", required=True, type=click.Path(readable=False), help="The new mesh.")
+@click.option("-o", "--output", required=True, type=PATH, help="The new mesh.")
 @report_flags
 def remesh(**flags: Any) -> None:
     """Split a mesh, run your command on every part, merge, and repeat with other interfaces.
@@ -272,7 +294,7 @@ def remesh(**flags: Any) -> None:
 
 @cli.command()
 @mesh_argument
-@click.argument("output", type=click.Path(readable=False))
+@click.argument("output", type=PATH)
 @choice("--curve", CURVES, "hilbert", "The order of the points.")
 @choice("--order", ORDERS, "ball", "Cells follow the balls of the points, or the curve.")
 @click.option("--permutations", metavar="FILE.npz", help="Save the old number of each new point and cell.")
@@ -289,12 +311,12 @@ def renumber(**flags: Any) -> None:
 
 
 @cli.command()
-@click.argument("source", type=click.Path(readable=False))
-@click.argument("target", type=click.Path(readable=False))
+@click.argument("source", type=PATH)
+@click.argument("target", type=PATH)
 @click.option("--fields", metavar="A,B", help="[default: all but tags and wall data]")
 @click.option("--rules", default="", metavar="FIELD=RULE,...", help="For octrees: mean, sum, min, max or first.")
 @ascii_flag
-@click.option("-o", "--output", required=True, type=click.Path(readable=False), help="TARGET with the fields.")
+@click.option("-o", "--output", required=True, type=PATH, help="TARGET with the fields.")
 @report_flags
 def transfer(**flags: Any) -> None:
     """Carry fields from one mesh to another, or to each part in a folder.

@@ -111,7 +111,9 @@ content_flags = _stacked(
         help="Close the surface's holes, such as pipe ends, with patches cap_1 and on. "
         "Under --fluid above, carry the ground on to the domain's sides.",
     ),
-    choice("--keep", KEEPS, Options.keep, "With fluid, drop the solid cells."),
+    choice(
+        "--keep", KEEPS, Options.keep, "Drop the solid cells; with centres, the cut cells whose centre is solid too."
+    ),
     click.option(
         "--weights", metavar="KIND=W,...", help="What each kind of cell weighs in a part, such as cut=4,solid=0."
     ),

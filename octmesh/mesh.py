@@ -8,7 +8,7 @@ import copy
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
@@ -154,6 +154,18 @@ class Mesh(MeshData, Finding):
             with_xdmf=xdmf,
         )
 
+    def to_pyvista(self, *, fields: str | Sequence[str] | None = None, sub_cells: bool = False) -> Any:
+        """A `pyvista.UnstructuredGrid` of the cells in their order, with `level` and the fields."""
+        from octmesh.exports import exporting, vtu
+
+        return vtu.to_pyvista(exporting.for_one_process(self, fields, "to_pyvista"), sub_cells)
+
+    def to_discretize(self, *, fields: str | Sequence[str] | None = None) -> tuple[Any, dict[str, Array]]:
+        """A `discretize.TreeMesh`, and the fields in its order. Holes are cells that the model "active" marks 0."""
+        from octmesh.exports import exporting, ubc
+
+        return ubc.to_discretize(exporting.for_one_process(self, fields, "to_discretize"))
+
     @_collective
     def refined(
         self,
@@ -192,8 +204,8 @@ class Mesh(MeshData, Finding):
         each. With `recursive` it is also asked about the families that new parents complete.
         """
 
-        def decide(parents: Cells, fields: Fields, members: Ints) -> Bools:
-            batch = Batch(self.forest, parents, lambda: {name: values[members] for name, values in fields.items()})
+        def decide(forest: Forest, parents: Cells, fields: Fields, members: Ints) -> Bools:
+            batch = Batch(forest, parents, lambda: {name: values[members] for name, values in fields.items()})
             return checked_mask(flags(batch) if callable(flags) else True, len(parents))
 
         _require_callback(flags, recursive)

@@ -28,6 +28,7 @@ from octmesh.base.choices import (
     checked_point,
     finite_number,
     one_of,
+    pairs_in,
     positive_number,
     whole_number,
 )
@@ -103,7 +104,7 @@ class Options:
 
     @property
     def needs_kinds(self) -> bool:
-        asks = (self.seed, self.weights, self.keep == "fluid", self.fluid != "outside")
+        asks = (self.seed, self.weights, self.keep != "all", self.fluid != "outside")
         return any(asks) or not set(self.fields).isdisjoint(WALL_FIELDS)
 
     def recorded(self) -> dict[str, Any]:
@@ -139,8 +140,8 @@ class Options:
             raise UsageError("a seed says by itself where the fluid is; leave out --fluid inside")
         if isinstance(self.weights, str):
             try:
-                pairs = (pair.split("=") for pair in self.weights.replace(",", " ").split())
-                self.weights = {kind: float(weight) for kind, weight in pairs}
+                pairs = pairs_in("--weights", self.weights, "cut=4,solid=0")
+                self.weights = {kind: float(weight) for kind, weight in pairs.items()}
             except ValueError:
                 raise UsageError(f"--weights takes pairs such as cut=4,solid=0, not {self.weights!r}") from None
         if self.weights is not None:

@@ -15,6 +15,7 @@ from octmesh.options import setting_text
 Report = dict[str, Any]
 _LEVELS_A_LINE = 5
 _PATCHES_SHOWN = 6
+_MANY_CELLS = 5_000_000
 _CSV_COLUMNS = (
     *("status", "triangles", "cells", "checksum", "solid_volume", "seconds", "peak_memory", "file_size"),
     *("estimated_memory", "estimated_file_size", "file", "reason", "warnings"),
@@ -103,6 +104,18 @@ def check_summary(report: Report) -> list[str]:
         for name, passed in report["checks"].items()
     ]
     return _aligned(rows)
+
+
+def export_summary(report: Report) -> list[str]:
+    rows = [_count_row(report), ("fields", ", ".join(report["fields"]) or "none")]
+    if faces := report.get("patch_faces"):
+        rows.append(("patch faces", ", ".join(f"{name} {count:,}" for name, count in faces.items())))
+    if layout := report.get("data_layout"):
+        members = (f"{own['type']} {name}[{own['count']}] at {own['offset']}" for name, own in layout.items())
+        rows.append(("quadrant data", f"{report['data_size']} bytes: {', '.join(members)}"))
+    if faces:
+        report = report | {"files": [os.path.commonpath(report["files"])]}
+    return _aligned([*rows, *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def plot_summary(report: Report) -> list[str]:
@@ -282,10 +295,12 @@ def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
     files = report["files"]
     yield from _plain_file_rows(report)
     if files:
-        parts = " --field part" * ("parts" in report)
-        yield "look inside", f"octmesh plot {shlex.quote(('./' if files[0][0] == '-' else '') + files[0])}{parts}"
-    if len(files) > 1:
-        yield "", f"or open {files[1]} in ParaView and slice it: from outside it is a plain box"
+        name = shlex.quote(("./" if files[0][0] == "-" else "") + files[0])
+        yield "look inside", f"octmesh plot {name}" + " --field part" * ("parts" in report)
+        if report["cells"] > _MANY_CELLS and report.get("trees"):
+            yield "", f"or, for ParaView at about a byte a cell: octmesh export {name} --format vtkhdf"
+        elif len(files) > 1:
+            yield "", f"or open {files[1]} in ParaView and slice it: from outside it is a plain box"
 
 
 def _level_rows(cells_per_level: list[int]) -> Iterator[tuple[str, str]]:

@@ -7,6 +7,8 @@
  *   split=FILE                cells to split, as int32 (tree, level, x, y, z) in depth-first order, with
  *                             coordinates counted in cells of that level; their ancestors are split too
  *   fractal=LEVEL             instead, split children 0, 3, 5 and 6 down to that level
+ *   load=FILE                 instead of trees, a saved forest; data=BYTES also sums each quadrant's first double
+ *                             times its lowest corner, on one rank
  *   start=LEVEL               the uniform level to start from
  *   balance=face|edge|corner|none
  *   nodes=1                   also build the corner ghosts, and number the nodes with lnodes
@@ -119,6 +121,22 @@ static p4est_connect_type_t adjacency(const char *name) {
   return strcmp(name, "corner") ? P4EST_CONNECT_FACE : P4EST_CONNECT_FULL;
 }
 
+static void add_moments(p4est_t *forest, double *moments) {
+  for (p4est_topidx_t tree = forest->first_local_tree; tree <= forest->last_local_tree; tree++) {
+    sc_array_t *cells = &p4est_tree_array_index(forest->trees, tree)->quadrants;
+    for (size_t i = 0; i < cells->elem_count; i++) {
+      p4est_quadrant_t *cell = p4est_quadrant_array_index(cells, i);
+      double corner[3];
+#ifdef THREE_D
+      p8est_qcoord_to_vertex(forest->connectivity, tree, cell->x, cell->y, cell->z, corner);
+#else
+      p4est_qcoord_to_vertex(forest->connectivity, tree, cell->x, cell->y, corner);
+#endif
+      for (int axis = 0; axis < 3; axis++) moments[axis] += corner[axis] * *(double *)cell->p.user_data;
+    }
+  }
+}
+
 static double clock_of_all_ranks(void) {
   MPI_Barrier(MPI_COMM_WORLD);
   return MPI_Wtime();
@@ -135,7 +153,13 @@ int main(int argc, char **argv) {
   const char *balance = option("balance", "none");
 
   double start = clock_of_all_ranks();
-  p4est_t *forest = p4est_new_ext(MPI_COMM_WORLD, connectivity, 0, atoi(option("start", "0")), 1, 0, NULL, NULL);
+  const int data_size = atoi(option("data", "0"));
+  p4est_t *forest =
+      option("load", NULL)
+          ? p4est_load(option("load", NULL), MPI_COMM_WORLD, data_size, data_size > 0, NULL, &connectivity)
+          : p4est_new_ext(MPI_COMM_WORLD, connectivity, 0, atoi(option("start", "0")), 1, 0, NULL, NULL);
+  double moments[3] = {0, 0, 0};
+  if (data_size) add_moments(forest, moments);
   p4est_refine(forest, 1, fractal_level ? is_in_fractal : holds_listed, NULL);
   p4est_partition(forest, 0, NULL);
   if (strcmp(balance, "none")) p4est_balance(forest, adjacency(balance), NULL);
@@ -173,9 +197,10 @@ int main(int argc, char **argv) {
   getrusage(RUSAGE_SELF, &usage);
   if (forest->mpirank == 0)
     printf("{\"cells\": %lld, \"checksum\": \"%08x\", \"independent_nodes\": %lld, \"peak_memory\": %lld, "
+           "\"moments\": [%.17g, %.17g, %.17g], "
            "\"ghosts\": %lld, \"seconds\": {\"tree\": %.6f, \"ghost\": %.6f, \"nodes\": %.6f}}\n",
            (long long)forest->global_num_quadrants, checksum, independent_nodes, 1024LL * usage.ru_maxrss,
-           ghost_count, tree_seconds, ghost_seconds, node_seconds);
+           moments[0], moments[1], moments[2], ghost_count, tree_seconds, ghost_seconds, node_seconds);
   MPI_Finalize();
   return 0;
 }

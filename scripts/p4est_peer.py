@@ -40,16 +40,14 @@ class P4est:
 
     def build(self, request: Request, ranks: int = 1, **options: int) -> dict[str, Any]:
         """The driver's report on the forest that a request describes. `options` are further arguments."""
+        cells = self._write_cells(request.split, request.coarse.dimension)
+        named = {"split": cells, "start": request.min_level, "balance": request.balance} | options
+        return self.run(request.coarse.dimension, ranks, self._describe(request.coarse), **named)
+
+    def run(self, dimension: int, ranks: int = 1, *arguments: str, **named: object) -> dict[str, Any]:
         launcher = [shutil.which("mpiexec.openmpi") or "mpiexec", "--oversubscribe", "-n", str(ranks)]
-        command = [
-            *launcher * (ranks > 1),
-            self._program(request.coarse.dimension),
-            self._describe(request.coarse),
-            f"split={self._write_cells(request.split, request.coarse.dimension)}",
-            f"start={request.min_level}",
-            f"balance={request.balance}",
-            *(f"{name}={value}" for name, value in options.items()),
-        ]
+        command = [*launcher * (ranks > 1), self._program(dimension), *arguments]
+        command += [f"{name}={value}" for name, value in named.items()]
         return json.loads(subprocess.check_output(command, env=os.environ | _OPEN_MPI_SETTINGS))
 
     def _describe(self, coarse: CoarseMesh) -> str:

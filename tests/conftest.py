@@ -71,3 +71,18 @@ def gmsh(peer):
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh
     gmsh.finalize()
+
+
+@pytest.fixture(scope="session")
+def foam():
+    """Runs one of OpenFOAM's programs on a case, and gives what it printed."""
+    if not shutil.which("checkMesh"):
+        missing("there is no checkMesh; install Debian's openfoam")
+    settings = {"WM_PROJECT_DIR": "/usr/share/openfoam"} | dict(os.environ)
+
+    def run(program, case, *arguments):
+        done = subprocess.run([program, *arguments], cwd=case, env=settings, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout[-2000:] + done.stderr
+        return done.stdout
+
+    return run

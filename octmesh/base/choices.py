@@ -17,7 +17,9 @@ ORDERS = ("ball", "curve")
 TAGS = ("centroid", "surface")
 KINDS = ("fluid", "cut", "solid")
 FLUIDS = ("outside", "inside", "above")
-KEEPS = ("all", "fluid")
+KEEPS = ("all", "fluid", "centres")
+FORMATS = ("vtkhdf", "vtu", "openfoam", "p4est", "ubc")
+PATCH_TYPES = ("wall", "patch", "symmetry", "symmetryPlane", "empty")
 LATTICES = {"links_d3q19": 19, "links_d3q27": 27}
 WALL_FIELDS = ("kind", "patch", "distance", "nearest", "volume_fraction", "cut_cells", *LATTICES)
 FIELDS = (*WALL_FIELDS, "faces", "nodes")
@@ -67,6 +69,15 @@ def several(name: str, value: object, count: int) -> tuple[object, ...]:
         if len(items) == count:
             return items
     raise UsageError(f"{name} takes {count} numbers, not {value!r}")
+
+
+def pairs_in(flag: str, text: str, example: str) -> dict[str, str]:
+    """From words such as a=1,b=2. A name may have spaces if commas part the pairs."""
+    words = text.split(",") if text.count("=") <= text.count(",") + 1 else text.replace(",", " ").split()
+    pairs = [word.rpartition("=") for word in words if word.strip()]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise UsageError(f"{flag} takes pairs such as {example}, not {text!r}")
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 def checked_counts(counts: object, dimension: int) -> tuple[int, ...]:

@@ -25,6 +25,13 @@ class _Flags(NamedTuple):
     within: Bools  # [direction, direction]: whether the first entity is a proper part of the second
 
 
+def corner_labels(tree_vertices: Ints, joins: Ints, dimension: int) -> Ints:
+    """[tree, direction, corner]: the label of each flag, and −1 where the corner is not on the entity."""
+    numbers = _flags(dimension).numbers
+    labels = _joined(_labels_by_vertices(tree_vertices, numbers), joins, numbers, dimension)
+    return np.where(numbers < 0, -1, labels[:, numbers])
+
+
 def link_trees(tree_vertices: Ints, joins: Ints, names: Ints, dimension: int) -> Links:
     """`joins` has rows (tree, face, other tree, other face, orientation). Errors call the trees by `names`."""
     cube, flags = cube_tables(dimension), _flags(dimension)

@@ -71,12 +71,13 @@ def coarsen(
     fields: Fields,
     rules: Mapping[str, str],
     allowed: Bools,
-    decide: Callable[[Cells, Fields, Ints], Bools],
+    decide: Callable[[Forest, Cells, Fields, Ints], Bools],
     recursive: bool,
 ) -> tuple[Forest, Fields]:
-    """Collective. Merge the families of `allowed` leaves that decide(parents, fields, members) flags.
+    """Collective. Merge the families of `allowed` leaves that decide(forest, parents, fields, members) flags.
 
-    If `recursive`, it is then asked about the families that new parents complete.
+    That forest is the one of the moment, whose trees may have moved with a family. If `recursive`, it is then asked
+    about the families that new parents complete.
     """
     family, is_first_round = 2**forest.dimension, True
     while is_first_round or (recursive and forest.comm.total(allowed.any())):
@@ -87,7 +88,7 @@ def coarsen(
         members = members[allowed[members].all(axis=1) if is_first_round else allowed[members].any(axis=1)]
         if len(members):
             firsts = leaves[members[:, 0]]
-            members = members[decide(Cells(firsts.trees, firsts.keys, firsts.levels - 1), fields, members)]
+            members = members[decide(forest, Cells(firsts.trees, firsts.keys, firsts.levels - 1), fields, members)]
 
         kept = np.ones(len(leaves), np.bool_)
         kept[members[:, 1:]] = False

@@ -53,6 +53,19 @@ def regions(ghosts: Ghosts, labels: Array) -> tuple[Ints, Ints]:
     return names[pieces.names()], borders
 
 
+def is_joined_to(ghosts: Ghosts, is_path: Bools, is_goal: Bools) -> Bools:
+    """Collective. Whether each leaf is a goal, or leads to one through the faces of leaves on the path."""
+    forest, (names, borders) = ghosts.forest, regions(ghosts, is_path + 2 * is_goal.view(np.uint8))
+    reached = np.unique(names[borders[borders[:, 1] == 2, 0]])
+    asked = np.unique(names[is_path])
+    # A region's name is a cell on some rank, which learns whether any part of it touches a goal.
+    _, (reached,) = forest.comm.route(owners_of_indices(forest.rank_offsets, reached), reached)
+    askers, (questions,) = forest.comm.route(owners_of_indices(forest.rank_offsets, asked), asked)
+    is_reached = np.isin(questions, reached)
+    _, (answers,) = forest.comm.route(askers[is_reached], questions[is_reached])
+    return is_goal | (is_path & np.isin(names, answers))
+
+
 def cut_faces(ghosts: Ghosts, labels: Array) -> Table:
     """Collective. A row for each face between cells of different labels. Neighbours go by global index."""
     forest, everywhere = ghosts.forest, np.concatenate([labels, ghosts.exchange(labels)])

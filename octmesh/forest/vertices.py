@@ -9,6 +9,7 @@ from octmesh.forest.claims import Visit, number_claims, sharing_tables, visit_le
 from octmesh.forest.contacts import target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import ghost_layer, with_ghosts
+from octmesh.forest.hierarchy import Hierarchy
 from octmesh.keys.geometry import EDGE_LENGTHS, lower_bound
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.shapes.cube import cube_tables
@@ -21,13 +22,13 @@ _NO_MASKS = np.empty(0, np.uint8)
 class Vertices:
     """The vertices of a forest's leaves, or with `as_nodes` its independent nodes. Methods serve a span of leaves."""
 
-    def __init__(self, forest: Forest, *, as_nodes: bool = False) -> None:
-        """Collective."""
+    def __init__(self, forest: Forest, *, as_nodes: bool = False, hierarchy: Hierarchy | None = None) -> None:
+        """Collective. On one rank, the leaves' `hierarchy` can be given, if it is at hand."""
         self._forest, self._as_nodes, comm = forest, as_nodes, forest.comm
         # A hanging node depends on the corners of a ghost, whose owners may be one step further.
         ghosts = ghost_layer(forest, "corner", 1 + as_nodes)
         around, self._before = with_ghosts(ghosts)
-        self._tree_offsets, self._hierarchy = around.tree_offsets, target_hierarchy(forest, around)
+        self._tree_offsets, self._hierarchy = around.tree_offsets, hierarchy or target_hierarchy(forest, around)
         self._has_holes = bool(comm.total(len(forest.holes)))
         self._claims = np.zeros(len(around), np.int64)
         self._own_claims = self._claims[self._before : self._before + len(forest)]

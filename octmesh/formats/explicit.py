@@ -1,11 +1,12 @@
 """The explicit cells that viewers need: shared points, and each cell's corners in XDMF's order."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from octmesh.base.arrays import Array, offsets_from_counts
+from octmesh.base.arrays import Array, Floats, offsets_from_counts
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest import vertices, welding
 from octmesh.forest.forest import Forest
@@ -27,52 +28,75 @@ def bytes_per_cell(coarse: CoarseMesh) -> int:
     return (vertices if coarse.has_corner_links else welding).BYTES_PER_CELL
 
 
-class OfCubes:
-    def __init__(self, forest: Forest, point_type: np.dtype[Any]) -> None:
-        """Collective."""
-        self._forest, self._vertices = forest, vertices.Vertices(forest)
-        self.layout: Layout = {
-            POINTS: ((self._vertices.count, 3), point_type),
-            CELLS: ((forest.global_count, 2**forest.dimension), index_type(self._vertices.count)),
-        }
+class Explicit(ABC):
+    """With several shapes, XDMF's cells are one list, in which each has its shape's code and then its corners."""
 
-    def write(self, span: slice, write: Write) -> None:
-        cells = np.empty((span.stop - span.start, 2**self._forest.dimension), self.layout[CELLS][1])
-        self._vertices.fill(span, xdmf.CORNER_ORDER[: cells.shape[1]], cells)
-        write(CELLS, self._forest.first_index + span.start, cells)
-        write(POINTS, self._vertices.first_of(span.start), self._vertices.points(span))
-
-
-class OfAnyShapes:
-    """With several shapes the cells are one list, in which each has its shape's code and then its corners."""
-
-    def __init__(self, forest: Forest, point_type: np.dtype[Any]) -> None:
-        """Collective."""
-        coarse, comm, types = forest.coarse, forest.comm, types_of(forest.dimension)
-        self._forest, self._welded, self._is_mixed = forest, welding.Welded(forest), len(coarse.shapes) > 1
-        self._orders = np.zeros((len(types.shapes), self._welded.cells.shape[1]), np.int64)
-        for order, shape, is_mirrored in zip(self._orders, types.shapes.tolist(), types.is_mirrored, strict=True):
-            if shape in coarse.shapes:
-                own = np.array(MIRRORED[shape]) if is_mirrored else np.arange(CORNER_COUNTS[shape])
-                order[: len(own)] = own[xdmf.ORDERS[shape]]
-        self._sizes = 1 + CORNER_COUNTS[coarse.trees.shapes]
-        self._tree_starts = offsets_from_counts(self._sizes * np.diff(forest.leaves.tree_offsets))
-        starts = offsets_from_counts(comm.allgather(int(self._tree_starts[-1])))
-        self._tree_starts += starts[comm.rank]
-        shape = (int(starts[-1]),) if self._is_mixed else (forest.global_count, self._orders.shape[1])
-        self.layout: Layout = {POINTS: ((self._welded.count, 3), point_type), CELLS: (shape, self._welded.cells.dtype)}
-
-    def write(self, span: slice, write: Write) -> None:
-        forest, leaves = self._forest, self._forest.leaves[span]
-        cells = np.take_along_axis(self._welded.cells[span], self._orders[forest.coarse.in_cubes(leaves)[1]], 1)
+    def __init__(self, forest: Forest, point_count: int, point_type: np.dtype[Any]) -> None:
+        coarse, comm = forest.coarse, forest.comm
+        self._forest, self._is_mixed = forest, len(coarse.shapes) > 1
+        shape: tuple[int, ...] = (forest.global_count, int(CORNER_COUNTS[coarse.shapes[0]]))
         if self._is_mixed:
-            tree, cells = (
-                leaves.trees[0],
-                np.column_stack([xdmf.MIXED_CODES[forest.coarse.trees.shapes[leaves.trees]], cells]),
-            )
-            first = self._tree_starts[tree] + (span.start - forest.leaves.tree_offsets[tree]) * self._sizes[tree]
-            write(CELLS, int(first), cells[np.arange(cells.shape[1]) < self._sizes[leaves.trees, None]])
+            self._sizes = 1 + CORNER_COUNTS[coarse.trees.shapes]
+            self._tree_starts = offsets_from_counts(self._sizes * np.diff(forest.leaves.tree_offsets))
+            starts = offsets_from_counts(comm.allgather(int(self._tree_starts[-1])))
+            self._tree_starts += starts[comm.rank]
+            shape = (int(starts[-1]),)
+        self.layout: Layout = {POINTS: ((point_count, 3), point_type), CELLS: (shape, index_type(point_count))}
+
+    @abstractmethod
+    def corners(self, span: slice) -> Array:
+        """The points of each leaf, in XDMF's order. A leaf with fewer than others has any number after its own."""
+
+    @abstractmethod
+    def points(self, span: slice) -> tuple[int, Floats]:
+        """The points that come with these leaves, and the number of the first."""
+
+    def write(self, span: slice, write: Write) -> None:
+        forest, cells = self._forest, self.corners(span)
+        if self._is_mixed:
+            trees = forest.leaves[span].trees
+            cells = np.column_stack([xdmf.MIXED_CODES[forest.coarse.trees.shapes[trees]], cells])
+            within = (span.start - forest.leaves.tree_offsets[trees[0]]) * self._sizes[trees[0]]
+            listed = cells[np.arange(cells.shape[1]) < self._sizes[trees, None]]
+            write(CELLS, int(self._tree_starts[trees[0]] + within), listed)
         else:
             write(CELLS, forest.first_index + span.start, cells)
-        if span.start == 0:
-            write(POINTS, int(self._welded.offsets[forest.comm.rank]), self._welded.points)
+        write(POINTS, *self.points(span))
+
+
+def explicit_cells(forest: Forest, point_type: np.dtype[Any]) -> Explicit:
+    """Collective."""
+    return (_OfCubes if forest.coarse.has_corner_links else _OfAnyShapes)(forest, point_type)
+
+
+class _OfCubes(Explicit):
+    def __init__(self, forest: Forest, point_type: np.dtype[Any]) -> None:
+        self._vertices = vertices.Vertices(forest)
+        super().__init__(forest, self._vertices.count, point_type)
+
+    def corners(self, span: slice) -> Array:
+        cells = np.empty((span.stop - span.start, 2**self._forest.dimension), self.layout[CELLS][1])
+        self._vertices.fill(span, xdmf.CORNER_ORDER[: cells.shape[1]], cells)
+        return cells
+
+    def points(self, span: slice) -> tuple[int, Floats]:
+        return self._vertices.first_of(span.start), self._vertices.points(span)
+
+
+class _OfAnyShapes(Explicit):
+    def __init__(self, forest: Forest, point_type: np.dtype[Any]) -> None:
+        self._welded, types = welding.Welded(forest), types_of(forest.dimension)
+        self._orders = np.zeros((len(types.shapes), self._welded.cells.shape[1]), np.int64)
+        for order, shape, is_mirrored in zip(self._orders, types.shapes.tolist(), types.is_mirrored, strict=True):
+            if shape in forest.coarse.shapes:
+                own = np.array(MIRRORED[shape]) if is_mirrored else np.arange(CORNER_COUNTS[shape])
+                order[: len(own)] = own[xdmf.ORDERS[shape]]
+        super().__init__(forest, self._welded.count, point_type)
+
+    def corners(self, span: slice) -> Array:
+        types = self._forest.coarse.in_cubes(self._forest.leaves[span])[1]
+        return np.take_along_axis(self._welded.cells[span], self._orders[types], 1)
+
+    def points(self, span: slice) -> tuple[int, Floats]:
+        points = self._welded.points
+        return int(self._welded.offsets[self._forest.comm.rank]), points if span.start == 0 else points[:0]

@@ -111,7 +111,7 @@ def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
         elif not is_streamed(grid, path, as_text=as_text):
             _write_by_meshio(grid, temporary, form, as_text)
         elif form == "vtu":
-            vtu.write(temporary, grid, as_text=as_text)
+            vtu.write(temporary, vtu.content_of(grid), as_text=as_text)
         else:
             gmsh_writer.write(temporary, grid)
     if grid.periodic and form != "gmsh22":

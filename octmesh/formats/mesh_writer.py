@@ -27,7 +27,7 @@ from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.formats import xdmf
-from octmesh.formats.explicit import CELLS, POINTS, Layout, OfAnyShapes, OfCubes, Write, bytes_per_cell, index_type
+from octmesh.formats.explicit import CELLS, POINTS, Explicit, Layout, Write, bytes_per_cell, explicit_cells, index_type
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, MeshData
 from octmesh.formats.publish import require_disk, require_writable, staged, writing
 from octmesh.formats.slabs import SUM, Slab, SlabWriter, opened_to_write, reserve, store
@@ -50,7 +50,7 @@ def estimated_size(cells: int, leaf_bytes: int, triangles: int, point_type: np.d
 
 def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) -> list[Path]:
     """Collective. Write and publish the files, and list them. The first rank lays the file out, and all fill it."""
-    forest, fields, comm = mesh.forest, _storable(mesh.fields), mesh.forest.comm
+    forest, fields, comm = mesh.forest, storable(mesh.fields), mesh.forest.comm
     path = comm.broadcast(path)
     sidecar, is_first = path.with_suffix(XDMF_SUFFIX), comm.rank == 0
     for target in (path, sidecar)[: is_first * (1 + with_xdmf)]:
@@ -60,7 +60,7 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     # These have any number of rows on each rank.
     listed: dict[str, Array] = {"holes/keys": forest.holes.keys, "holes/levels": forest.holes.levels}
     for name, table in mesh.tables.items():
-        numbered = _storable(table | {"cell": table["cell"] + forest.first_index})
+        numbered = storable(table | {"cell": table["cell"] + forest.first_index})
         listed |= {f"tables/{_checked_name(name)}/{column}": values for column, values in numbered.items()}
     # Each rank has the rows of the trees that start in its range.
     own = slice(
@@ -143,7 +143,7 @@ def _explicit_size(corners: int, points: int, point_type: np.dtype[Any]) -> int:
     return corners * index_type(points).itemsize + 3 * points * point_type.itemsize
 
 
-def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> OfCubes | OfAnyShapes | None:
+def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> Explicit | None:
     forest = mesh.forest
     finest = len(forest.cells_per_level) - 1
     point_type = xdmf.point_type(forest.coarse, finest)
@@ -164,7 +164,7 @@ def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> OfCubes | OfAnyS
         path, compact + _explicit_size(corners, forest.global_count * forest.coarse.has_corner_links, point_type), cure
     )
     require_memory(len(forest) * bytes_per_cell(forest.coarse), "numbering the vertices for XDMF", cure)
-    explicit = OfCubes(forest, point_type) if forest.coarse.has_corner_links else OfAnyShapes(forest, point_type)
+    explicit = explicit_cells(forest, point_type)
     size = compact + sum(math.prod(shape) * dtype.itemsize for shape, dtype in explicit.layout.values())
     require_disk(path, size, cure)
     if forest.global_count > _MANY_CELLS:
@@ -178,7 +178,7 @@ def _checked_name(name: object) -> str:
     return name
 
 
-def _storable(given: dict[str, Array]) -> dict[str, Array]:
+def storable(given: dict[str, Array]) -> dict[str, Array]:
     fields = {}
     for name, values in given.items():
         plain = values.dtype.kind in "biu" or values.dtype.name in ("float32", "float64")
@@ -208,7 +208,7 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
 
 def tree_rows(coarse: CoarseMesh) -> dict[str, Array]:
     """The datasets with a row for each tree that may be too large for one rank, or that only some meshes have."""
-    rows = {f"coarse/data/{name}": values for name, values in _storable(dict(coarse.tree_data)).items()}
+    rows = {f"coarse/data/{name}": values for name, values in storable(dict(coarse.tree_data)).items()}
     if isinstance(coarse, Hybrid):
         return rows | {
             f"coarse/{name}": own for name, own in coarse.columns.items() if name != "ids" and "/" not in name
@@ -221,7 +221,7 @@ def tree_rows(coarse: CoarseMesh) -> dict[str, Array]:
 def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
     _set(group, dimension=coarse.dimension, domain=coarse.domain)
     if coarse.boundary_names:
-        store(group, boundary_names=_fixed_text(list(coarse.boundary_names)))
+        store(group, boundary_names=fixed_text(list(coarse.boundary_names)))
     if isinstance(coarse, Hybrid):
         _set(
             group,
@@ -249,15 +249,15 @@ def _write_surface(group: h5py.Group, surface: Surface) -> None:
     names, counts = zip(*surface.sources, strict=True)
     store(group, source_triangles=np.array(counts, np.int64))
     for key, texts in (("patch_names", surface.patch_names), ("source_names", names)):
-        store(group, **{key: _fixed_text(list(texts))})
+        store(group, **{key: fixed_text(list(texts))})
 
 
 def _set(target: h5py.HLObject, **attributes: object) -> None:
     for name, value in attributes.items():
-        target.attrs[name] = _fixed_text([value]).reshape(()) if isinstance(value, str) else value
+        target.attrs[name] = fixed_text([value]).reshape(()) if isinstance(value, str) else value
 
 
-def _fixed_text(texts: list[str]) -> Array:
+def fixed_text(texts: list[str]) -> Array:
     """UTF-8 strings of fixed length, which C and Fortran read far more easily than variable-length ones."""
     encoded = [text.encode() for text in texts]
     return np.array(encoded, h5py.string_dtype("utf-8", max(1, *map(len, encoded))))

@@ -129,3 +129,37 @@ def require_unused(folder: Path) -> None:
             raise OctmeshError(f"{folder} is already there; remove it, or choose another folder with -o")
         with staged(folder):
             pass
+
+
+def require_writable_folder(folder: Path) -> None:
+    """One that is missing will be made."""
+    if not os.path.isdir(folder):  # noqa: PTH112 (never raises)
+        require_unused(folder)
+        return
+    with staged(folder / folder.absolute().name):
+        pass
+
+
+@contextlib.contextmanager
+def updating_folder(path: Path, *, whole: Path, if_missing: Path) -> Iterator[tuple[Path, list[Path]]]:
+    """A folder to fill, whose files then go into `path` and leave its others alone. The list has them afterwards.
+
+    The subfolder `whole` takes the place of the old one at once, and files in `if_missing` never replace any.
+    """
+    require_writable_folder(path)
+    with writing(path):
+        is_new, files = not path.is_dir(), list[Path]()
+    with staged(path if is_new else path / path.absolute().name, is_folder=True) as folder:
+        yield folder, files
+        names = sorted(file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
+        names = [name for name in names if name.parent != if_missing or not os.path.lexists(path / name)]
+        files += [path / name for name in names]
+        if is_new:
+            folder.replace(path)
+            return
+        with held(path):
+            for name in (whole, *(name for name in names if name.parent != whole)):
+                (path / name).parent.mkdir(parents=True, exist_ok=True)
+                if name == whole and os.path.lexists(path / name):
+                    (path / name).rename(folder.with_name("old"))
+                (folder / name).replace(path / name)

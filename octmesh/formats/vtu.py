@@ -1,10 +1,9 @@
 """Writing VTK's XML unstructured grid, a span of rows at a time, so that no array has to be in memory whole."""
 
 import base64
-import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -21,7 +20,31 @@ _WEDGE_ORDER = [0, 2, 1, 3, 5, 4]
 _KINDS = {"i": "Int", "u": "UInt", "f": "Float"}
 
 
-def write(path: Path, grid: Grid, *, as_text: bool) -> None:
+class Stream(NamedTuple):
+    """An array that comes a piece at a time, once."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    pieces: Iterable[Array]
+
+    @staticmethod
+    def of(values: Any) -> "Stream":
+        return Stream(values.shape, values.dtype, in_spans(values))
+
+
+class Content(NamedTuple):
+    """What an unstructured grid has. `ends` has where each cell's nodes stop in the `connectivity`."""
+
+    points: Stream
+    connectivity: Stream
+    ends: Stream
+    types: Stream
+    point_data: dict[str, Stream]
+    cell_data: dict[str, Stream]
+    field_data: dict[str, Array]
+
+
+def content_of(grid: Grid) -> Content:
     count, nodes = int(grid.offsets[-1]), sum(len(block.cells) * block.cells.shape[1] for block in grid.blocks)
     index_type = np.dtype(np.int32 if max(nodes, len(grid.points)) < 2**31 else np.int64)
 
@@ -32,34 +55,40 @@ def write(path: Path, grid: Grid, *, as_text: bool) -> None:
                 yield before + block.cells.shape[1] * np.arange(some.start, some.stop)
             before += len(block.cells) * block.cells.shape[1]
 
+    padded = (np.pad(some, ((0, 0), (0, 3 - some.shape[1]))) for some in in_spans(grid.points))
+    cells = (some[:, _WEDGE_ORDER] if b.type == "wedge" else some for b in grid.blocks for some in in_spans(b.cells))
+    types = (np.full(len(some), TYPES[b.type]) for b in grid.blocks for some in in_spans(range(len(b.cells))))
+    return Content(
+        Stream((len(grid.points), 3), grid.points.dtype, padded),
+        Stream((nodes,), index_type, cells),
+        Stream((count,), index_type, ends()),
+        Stream((count,), np.dtype(np.uint8), types),
+        {name: Stream.of(values) for name, values in grid.point_data.items()},
+        {name: Stream.of(values) for name, values in grid.cell_data.items()},
+        {name: values for name, given in grid.names.items() if (values := np.atleast_1d(given)).dtype.kind in _KINDS},
+    )
+
+
+def write(path: Path, content: Content, *, as_text: bool) -> None:
     with path.open("wb") as file:
-        array = functools.partial(_array, file, as_text)
+
+        def section(tag: str, arrays: dict[str, Stream]) -> None:
+            file.write(f"<{tag}>\n".encode())
+            for name, stream in arrays.items():
+                _array(file, as_text, name, *stream)
+            file.write(f"</{tag}>\n".encode())
+
         file.write(
             b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-            b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n<FieldData>\n'
+            b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
         )
-        for name, given in grid.names.items():
-            if (values := np.atleast_1d(given)).dtype.kind in _KINDS:
-                array(name, values.shape, values.dtype, [values])
-        file.write(
-            f'</FieldData>\n<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n<Points>\n'.encode()
-        )
-        padded = (np.pad(some, ((0, 0), (0, 3 - some.shape[1]))) for some in in_spans(grid.points))
-        array("Points", (len(grid.points), 3), grid.points.dtype, padded)
-        file.write(b"</Points>\n<Cells>\n")
-        cells = (
-            some[:, _WEDGE_ORDER] if b.type == "wedge" else some for b in grid.blocks for some in in_spans(b.cells)
-        )
-        types = (np.full(len(some), TYPES[b.type]) for b in grid.blocks for some in in_spans(range(len(b.cells))))
-        array("connectivity", (nodes,), index_type, cells)
-        array("offsets", (count,), index_type, ends())
-        array("types", (count,), np.dtype(np.uint8), types)
-        file.write(b"</Cells>\n")
-        for tag, fields in ((b"PointData", grid.point_data), (b"CellData", grid.cell_data)):
-            file.write(b"<%s>\n" % tag)
-            for name, values in fields.items():
-                array(name, values.shape, values.dtype, in_spans(values))
-            file.write(b"</%s>\n" % tag)
+        section("FieldData", {name: Stream.of(values) for name, values in content.field_data.items()})
+        points, cells = content.points.shape[0], content.types.shape[0]
+        file.write(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'.encode())
+        section("Points", {"Points": content.points})
+        section("Cells", {"connectivity": content.connectivity, "offsets": content.ends, "types": content.types})
+        section("PointData", content.point_data)
+        section("CellData", content.cell_data)
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 

@@ -132,6 +132,16 @@ class Walls:
         pieces = [first, *map_threads(of_span, spans(len(self._forest), _SPAN), report=True)]
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in first}
 
+    def fluid_centres(self) -> Bools:
+        """Whether each cell's centre lies in the fluid."""
+        is_fluid, cut = self._kinds.kinds == FLUID, np.flatnonzero(self._kinds.kinds == CUT)
+
+        def of_cells(cells: Ints) -> Table:
+            return {"fluid": self._has_fluid_centre(cells, self._immersion.centres(self._in_morton(cells)))}
+
+        is_fluid[cut] = _filled(cut, of_cells)["fluid"]
+        return is_fluid
+
     def _in_morton(self, cells: Ints) -> Cells:
         return self._forest.coarse.in_morton(self._forest.leaves[cells])
 

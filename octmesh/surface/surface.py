@@ -12,6 +12,7 @@ from octmesh.surface.topology import apron, hole_caps, openings, topology_of
 
 # Triangles, and the (name, triangle count) of each run of them.
 Solids: TypeAlias = tuple[Floats, list[tuple[str, int]]]
+_CAPS = "caps"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,13 @@ class Surface:
         counts = np.bincount(self.patch_ids, minlength=len(self.patch_names))
         return dict(zip(self.patch_names, counts.tolist(), strict=True))
 
+    @property
+    def cap_names(self) -> tuple[str, ...]:
+        """The patches that `capped` added."""
+        source, count = self.sources[-1]
+        added = np.unique(self.patch_ids[len(self) - count * (source == _CAPS and len(self.sources) > 1) :])
+        return tuple(self.patch_names[number] for number in added)
+
     def capped(self) -> "Surface":
         """With each hole closed by a patch of its own: cap_1, cap_2 and so on, in the order of `hole_caps`."""
         caps, holes = hole_caps(topology := topology_of(self.triangles, self.patch_ids.astype(np.int64)))
@@ -72,7 +80,7 @@ class Surface:
         order = np.argsort(holes, kind="stable")
         solids = [(f"cap_{number}", count) for number, count in enumerate(np.bincount(holes)[is_hole].tolist(), 1)]
         return (
-            Surface.join([self, Surface.from_solids(caps[order[is_hole[holes[order]]]], solids, "caps")])
+            Surface.join([self, Surface.from_solids(caps[order[is_hole[holes[order]]]], solids, _CAPS)])
             if solids
             else self
         )

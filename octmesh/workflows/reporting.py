@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from octmesh.base.errors import UsageError
+from octmesh.base.choices import pairs_in
 from octmesh.formats.publish import replacing, require_not_input, require_writable
 from octmesh.parallel.communicator import communicator
 from octmesh.reports import Report, effort_report, files_report
 from octmesh.workflows.dividing import partition
+from octmesh.workflows.exporting import export
 from octmesh.workflows.merging import Merged, merge
 from octmesh.workflows.remeshing import remesh
 from octmesh.workflows.renumbering import renumber
@@ -44,12 +45,13 @@ def merge_report(merged: Merged) -> Report:
 
 
 def transfer_report(rules: str, **options: Any) -> Report:
-    try:
-        pairs = dict(pair.split("=") for pair in rules.replace(",", " ").split())
-    except ValueError:
-        raise UsageError(f"--rules takes pairs such as mass=sum,flag=max, not {rules!r}") from None
-    found = transfer(rules=pairs, **options)
+    found = transfer(rules=pairs_in("--rules", rules, "mass=sum,flag=max"), **options)
     return {"fields": found.fields, "outside": found.outside} | _ending(found.files)
+
+
+def export_report(**options: Any) -> Report:
+    found = export(**options)
+    return {name: value for name, value in found._asdict().items() if value is not None} | _ending(found.files)
 
 
 def _ending(files: list[Path]) -> Report:
@@ -57,6 +59,7 @@ def _ending(files: list[Path]) -> Report:
 
 
 REPORTS: dict[str, Callable[..., Report]] = {
+    "export": export_report,
     "merge": lambda **options: merge_report(merge(**options)),
     "partition": partition_report,
     "remesh": lambda **options: merge_report(remesh(**options)),

@@ -1,0 +1,122 @@
+"""Choosing a format, a path and the fields for an export. On several ranks, the first gathers the mesh and writes."""
+
+import dataclasses
+import importlib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from octmesh.base import progress
+from octmesh.base.arrays import Array
+from octmesh.base.choices import FORMATS, one_of
+from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.exports.common import Exported
+from octmesh.forest.fields import checked_fields
+from octmesh.forest.forest import Forest
+from octmesh.forest.partition import part_labels, repartition
+from octmesh.forest.reorder import reordered
+from octmesh.formats.mesh_file import MeshData
+from octmesh.formats.mesh_writer import storable
+from octmesh.formats.publish import require_not_input, require_writable, require_writable_folder
+
+
+class _Format(NamedTuple):
+    # The first ends a default name, and any tells the format of a name.
+    endings: tuple[str, ...]
+    options: tuple[str, ...] = ()
+
+
+_FORMATS = {
+    "vtkhdf": _Format((".vtkhdf",)),
+    "vtu": _Format((".vtu",), ("sub_cells",)),
+    "openfoam": _Format(("-openfoam",), ("patch_types",)),
+    "p4est": _Format((".p4est", ".p8est"), ("p4est_version",)),
+    "ubc": _Format((".ubc",)),
+}
+# These number octmesh's own vertices, which no other format has.
+_OUR_NUMBERS = ("nodes", "hanging")
+
+
+class Target(NamedTuple):
+    """A place that is known to be writable, and to be no input."""
+
+    format: str
+    path: Path
+    options: dict[str, Any]
+
+
+def target_of(
+    output: str | os.PathLike[str], format: str | None, stem: str, inputs: Iterable[Any], options: Mapping[str, Any]
+) -> Target:
+    """A folder gets a file named `stem`, unless it is to be the OpenFOAM case; "." is that only if it is one."""
+    if not isinstance(output, str | os.PathLike):
+        raise UsageError(f"output must be a path, not {output!r}")
+    path = Path(output)
+    if format is None:
+        format = next((name for name, own in _FORMATS.items() if path.name.lower().endswith(own.endings)), None)
+        if format is None:
+            raise UsageError(f"say which format, with --format {' or '.join(FORMATS)}")
+    own = _FORMATS[one_of("format", format, FORMATS)]
+    options = {name: value for name, value in options.items() if value not in (None, False)}
+    for name in options.keys() - own.options:
+        raise UsageError(f"--{name.replace('_', '-')} does not go with the format {format}; leave it out")
+    if format == "openfoam":
+        path = path / (stem + own.endings[0]) if path == Path() and not (path / "system").is_dir() else path
+        require_writable_folder(path)
+    else:
+        path = path / (stem + own.endings[0]) if path.is_dir() or os.fspath(output).endswith(("/", os.sep)) else path
+        require_writable(path)
+        require_not_input(path, inputs)
+    return Target(format, path, options)
+
+
+def export_to(target: Target, mesh: MeshData, fields: str | Sequence[str] | None = None) -> Exported:
+    """Collective."""
+    comm, own = mesh.forest.comm, _with_fields(mesh, fields, target.format)
+    if comm.size > 1 and fields is None:
+        own.fields.setdefault("part", part_labels(mesh.forest, mesh.forest.rank_offsets))
+    forest, arrays = own.forest, list(own.fields.values())
+    if not forest.global_count:
+        raise OctmeshError("the mesh has no cells, so there is nothing to export")
+    if target.format == "p4est" and forest.coarse.curve.name != "morton":
+        forest, arrays, _ = reordered(forest, forest.coarse.along("morton"), arrays)
+    if comm.size > 1:
+        forest.coarse.require_whole("an export from several ranks")
+        forest, arrays = repartition(forest, np.minimum(np.arange(comm.size + 1), 1) * forest.global_count, arrays)
+    if mesh.tables and fields is None:
+        progress.notice(f"{target.format} has no room for the tables {', '.join(mesh.tables)}; they stay in the mesh")
+    written = None
+    if comm.rank == 0:
+        alone = Forest.from_leaves(forest.coarse, forest.leaves, forest.holes) if comm.size > 1 else forest
+        whole = dataclasses.replace(own, forest=alone, fields=dict(zip(own.fields, arrays, strict=True)))
+        writer = importlib.import_module(f"octmesh.exports.{target.format}")
+        written = writer.write(whole, target.path, **target.options)
+    return cast(Exported, comm.broadcast(written))
+
+
+def for_one_process(mesh: MeshData, fields: str | Sequence[str] | None, call: str) -> MeshData:
+    if mesh.forest.comm.size > 1:
+        raise UsageError(f"{call} needs the whole mesh in one process; save it, and load it with comm=MPI.COMM_SELF")
+    if not len(mesh.forest):
+        raise OctmeshError("the mesh has no cells, so there is nothing to export")
+    return _with_fields(mesh, fields, "")
+
+
+def _with_fields(mesh: MeshData, names: str | Sequence[str] | None, format: str) -> MeshData:
+    """Collective. By default, all that the format can hold."""
+    fields: dict[str, Array] = checked_fields(mesh.fields, mesh.forest)
+    listed = names.replace(",", " ").split() if isinstance(names, str) else names
+    wanted = [name for name in fields if name not in _OUR_NUMBERS] if listed is None else listed
+    fields = storable({one_of("field", name, fields): fields[name] for name in wanted})
+    if format == "openfoam":
+        from octmesh.exports.openfoam import FIELD_KINDS
+
+        for name in [name for name, values in fields.items() if [*values.shape, 1][1] not in FIELD_KINDS]:
+            fault = f"the field {name} has {fields.pop(name).shape[1]} numbers a cell, and OpenFOAM's have 1, 3 or 9"
+            if listed is not None:
+                raise OctmeshError(f"{fault}; leave it out of --fields")
+            progress.warn(f"{fault}, so it is left out")
+    return MeshData(mesh.forest, mesh.surface, mesh.balance, mesh.block, fields=fields)

@@ -1,0 +1,39 @@
+"""Writing a mesh, or a saved one, in another program's format."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+from octmesh.base import progress
+from octmesh.exports.common import Exported
+from octmesh.exports.exporting import Target, export_to, target_of
+from octmesh.formats.mesh_file import XDMF_SUFFIX, mesh_path
+from octmesh.mesh import Mesh
+from octmesh.opening import load
+from octmesh.parallel.communicator import communicator
+
+
+def export(
+    mesh: Mesh | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    fields: str | Sequence[str] | None = None,
+    sub_cells: bool = False,
+    patch_types: Mapping[str, str] | str | None = None,
+    p4est_version: str | None = None,
+    comm: object = None,
+) -> Exported:
+    """Collective. The options are the flags of `octmesh export`. The first rank gathers the mesh and writes."""
+    ranks = mesh.forest.comm if isinstance(mesh, Mesh) else communicator(comm)
+    with ranks.together():
+        saved = None if isinstance(mesh, Mesh) else mesh_path(mesh)
+        inputs = [mesh, saved, saved.with_suffix(XDMF_SUFFIX)] if saved else []
+        options = {"sub_cells": sub_cells, "patch_types": patch_types, "p4est_version": p4est_version}
+        stem = saved.stem if saved else "mesh"
+        target = ranks.broadcast(None if ranks.rank else target_of(output, format, stem, inputs, options))
+        if not isinstance(mesh, Mesh):
+            with progress.stage("read"):
+                mesh = load(mesh, comm=ranks)
+        with progress.stage("write"):
+            return export_to(cast(Target, target), mesh, fields)
