@@ -172,6 +172,8 @@ def test_a_bad_rule_is_refused(rule, cause):
     [
         "1.5 2 -3\n4 5e-1 6\n",
         "X (m)\tY (m)\tZ (m)\n1.5\t2\t-3\n4\t0.5\t6\n",
+        "id,Easting,Northing,Elevation (m)\nA,1.5,2,-3\nB,4,0.5,6\n",
+        "Northing Easting RL\n2 1.5 -3\n0.5 4 6\n",
         "id,x,y,z,\nA,1.5,2,-3,\nB,4,0.5,6,\n",
         "\ufeffSurvey 2\r\n\r\nx,y,z\r\n1.5, 2, -3\r\n,,\r\n4,.5,6",
         "X [m];Y [m];Z [m]\n1,5;2;-3\n4;0,5;6\n",

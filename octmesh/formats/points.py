@@ -22,6 +22,7 @@ _NUMBER_START = re.compile(r"[-+]?[.,]?\d")
 # As OpenFOAM and Python print a point.
 _BRACKETED = re.compile(r"\s*[(\[]([-+.,\deE\s]+)[)\]][,;\s]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ON_A_MAP = ("easting", "northing", "elev|height|altitude|z$")
 _MEMORY_PER_BYTE = 30
 
 
@@ -79,14 +80,17 @@ def read_points(path: str | os.PathLike[str]) -> Floats:
 
 
 def _columns(header: list[str], place: str) -> list[int]:
-    """Where a header has x, y and z. "x" and "x coord" go before "normal_x"."""
+    """Where a header has x, y and z. "x" and "x coord" go before "normal_x", and all those before "easting"."""
     for pattern in ("^{}(?![a-z])", "(?<![a-z]){}(?![a-z])"):
         found = [[n for n, word in enumerate(header) if re.search(pattern.format(axis), word)] for axis in "xyz"]
         if found[0] and found[1]:
             if any(len(places) != 1 for places in found) or len(set(map(tuple, found))) < 3:
                 raise OctmeshError(f"{place}: the header must name x, y and z once each")
             return [places[0] for places in found]
-    return []
+    found = [[n for n, word in enumerate(header) if re.match(pattern, word)] for pattern in _ON_A_MAP]
+    if len(header) == 3:
+        found[2] = [n for n in range(3) if n not in found[0] + found[1]]
+    return [places[0] for places in found] if all(len(places) == 1 for places in found) else []
 
 
 def _words(line: str) -> tuple[list[str], bool]:
