@@ -248,6 +248,8 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
         yield "block", f"{product_text(report['block'])} grid cells in each"
     if "cells_by_kind" in report:
         volume = f"; solid volume {report['solid_volume']:.9g}" if "solid_volume" in report else ""
+        if volume and not report["cells_by_kind"]["solid"]:  # Under --keep, it is not the body's.
+            volume += " in the cut cells"
         yield "kinds", ", ".join(f"{count:,} {kind}" for kind, count in report["cells_by_kind"].items()) + volume
     for key in ("fields", "tables"):
         if report.get(key):

@@ -1,12 +1,15 @@
 """Each example runs as a user would run it, in an empty folder, and gives the results that its README states."""
 
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
+import bodies
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, TERRAIN
 
 import octmesh
 
@@ -53,3 +56,47 @@ def test_the_flow_in_the_vessel_is_poiseuilles_only_with_the_links_fractions():
     assert mesh.surface.patch_names == ("inlet", "outlet", "wall")
     assert mesh.volumes().sum() == pytest.approx(np.pi * 0.004**2 * 0.026, rel=0.01)
     assert mesh.fields["velocity"].mean(axis=0)[0] > 0
+
+
+def test_the_car_has_exact_cut_cells_and_openfoam_finds_its_wake(foam, monkeypatch):
+    monkeypatch.setenv("WM_PROJECT_DIR", os.environ.get("WM_PROJECT_DIR", "/usr/share/openfoam"))
+    assert "in the cut cells" in output_of(subprocess.run(["sh", EXAMPLES / "car.sh"], capture_output=True, text=True))
+    mesh = octmesh.load("car.h5")
+    car, sizes = mesh.surface.triangles, mesh.edge_lengths()[:, 0]
+    assert 32 - mesh.fields["volume_fraction"] @ mesh.volumes() == pytest.approx(bodies.volume(car), rel=1e-9)
+    assert mesh.tables["cut_cells"]["wall_area"].sum() == pytest.approx(bodies.area(car), rel=1e-9)
+    roof, nose, edge, wake, inlet = (0.5, 0, 0.338), (0, 0, 0.2), (0.843, 0, 0.338), (2.5, 0, 0.2), (-1.9, 0, 0.2)
+    assert (1 / sizes[mesh.locate([roof, nose, edge, wake, inlet]).cells]).tolist() == [32, 64, 128, 16, 4]
+    assert np.ptp(np.bincount(mesh.fields["part"], np.where(mesh.fields["kind"] == 1, 3, 1))) <= 6
+    assert Path("car.png").read_bytes().startswith(b"\x89PNG")
+
+    steps = octmesh.load("steps.h5")
+    assert "Mesh OK." in Path("car/checkMesh.log").read_text()
+    parts = re.findall(r"Number of cells = (\d+)", Path("car/decomposePar.log").read_text())
+    assert list(map(int, parts)) == np.bincount(steps.fields["part"]).tolist()
+    assert float(re.findall(r"Ux, Initial residual = (\S+),", Path("car/simpleFoam.log").read_text())[-1]) < 1e-4
+    data = Path("car/100/U").read_bytes().partition(b"\n%d\n(" % len(steps))[2]
+    wind = np.frombuffer(data, "<f8", 3 * len(steps))[::3]
+    behind, in_the_wake, above = wind[steps.locate([(1.08, 0, 0.15), (2, 0, 0.15), (0.5, 0, 1)]).cells]
+    assert behind < 0 < in_the_wake < 0.7 < 1 < above
+
+
+def test_discretize_reads_the_survey_with_its_ground_and_its_anomaly(peer):
+    assert "121 stations" in run("survey.py")
+    tree, stations = peer("discretize").TreeMesh.read_UBC("survey.msh"), np.loadtxt("stations.txt")
+    is_active, density = (tree.read_model_UBC(f"survey-{name}.mod") for name in ("active", "density"))
+    centres, corner = tree.cell_centers, np.array([512_000, 5_403_000, 0])
+    # On a face, a point belongs to the upper cell.
+    assert (tree.h_gridded[tree.get_containing_cells(stations + 1e-3)] == 10).all()
+    for height, expected in ((-50, 1), (50, 0)):  # The ground's own cells measure 40 m.
+        assert (is_active[tree.get_containing_cells(stations + np.array([0, 0, height]))] == expected).all()
+    lowest, highest = octmesh.read_surface(TERRAIN).bounds[:, 2]
+    assert is_active[centres[:, 2] < lowest].all()  # In the padding too.
+    assert not is_active[centres[:, 2] > highest].any()
+
+    def pull(points, masses):
+        offsets = stations[:, None] - points
+        return offsets[..., 2] / np.linalg.norm(offsets, axis=2) ** 3 @ masses
+
+    exact = pull(corner + np.array([[900, 1000, -100]]), [0.8 * 4 / 3 * np.pi * 150**3])
+    np.testing.assert_allclose(pull(centres, density * tree.cell_volumes), exact, rtol=0.015)
