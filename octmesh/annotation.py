@@ -123,7 +123,9 @@ def _without_solid(mesh: Mesh, walls: Walls, keep: str) -> Mesh:
         # A few cut cells in a crevice would be a region of their own, in which a solver finds no pressure.
         is_kept &= is_joined_to(ghost_layer(mesh.forest, "face"), is_kept & (kinds == CUT), kinds == FLUID)
     if not comm.total(np.count_nonzero(is_kept)):
-        raise OctmeshError(f"every cell is solid, so --keep {keep} leaves none; check --fluid and the domain")
+        raise OctmeshError(
+            f"no cell is wholly fluid and --keep {keep} leaves none; check --fluid and the domain, or refine"
+        )
     return mesh.without(~is_kept)
 
 

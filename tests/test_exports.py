@@ -262,11 +262,85 @@ def test_openfoam_solves_refines_and_decomposes_on_the_case(foam, tmp_path):
     assert f"cells: {len(expected)} " in " ".join(foam("checkMesh", case).split())
 
 
+def channel(periodic):
+    cube = octmesh.new(coarse.Brick((1, 1, 1), periodic=periodic))
+    return cube.refined(lambda cells: np.ones(len(cells), bool), recursive=True, max_level=3)
+
+
+def test_openfoam_finds_poiseuilles_flow_between_periodic_sides(foam, tmp_path):
+    mesh = channel("xyz")
+    mesh = mesh.without(np.abs(mesh.centroids()[:, 2] - 0.5) > 0.375)
+    assert list(octmesh.export(mesh, tmp_path, format="openfoam").patch_faces)[3:] == ["y_max", "walls"]
+    (tmp_path / "0").mkdir(exist_ok=True)
+    for name, kind, units, start, wall in (
+        ("U", "Vector", "1 -1", "(1 0 0)", "noSlip"),
+        ("p", "Scalar", "2 -2", "0", "zeroGradient"),
+    ):
+        sides = f'boundaryField {{ ".*" {{ type cyclicAMI; }} walls {{ type {wall}; }} }}'
+        text = f"dimensions [0 {units} 0 0 0 0]; internalField uniform {start}; {sides}"
+        foam_file(tmp_path / "0" / name, f"vol{kind}Field", text)
+    foam_file(tmp_path / "constant/transportProperties", "dictionary", "transportModel Newtonian; nu 0.1;")
+    foam_file(tmp_path / "constant/turbulenceProperties", "dictionary", "simulationType laminar;")
+    drive = "drive { type meanVelocityForce; selectionMode all; fields (U); Ubar (1 0 0); }"
+    foam_file(tmp_path / "constant/fvOptions", "dictionary", drive)
+    foam("simpleFoam", tmp_path)
+    profile = 1.5 * (1 - ((mesh.centroids()[:, 2] - 0.5) / 0.375) ** 2)
+    np.testing.assert_allclose(foam_field(tmp_path / "100", "U", len(mesh))[:, 0], profile, atol=0.05)
+
+
+def test_periodic_sides_that_would_leak_or_be_retyped_are_refused(tmp_path):
+    mesh = channel("xz")
+    x, y, _ = mesh.centroids().T
+    with pytest.raises(octmesh.OctmeshError, match=r"^32 faces on periodic sides"):
+        octmesh.export(mesh.without((x < 0.25) & (y < 0.5)), tmp_path, format="openfoam")
+    with pytest.raises(octmesh.OctmeshError, match="z_max is periodic"):
+        octmesh.export(mesh, tmp_path, format="openfoam", patch_types="z_max=wall")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_case_without_walls_on_the_surface_gets_a_warning(tmp_path):
+    with pytest.warns(octmesh.OctmeshWarning, match="the surface is no wall"):
+        octmesh.export(octmesh.build(PIPE, level=2), tmp_path, format="openfoam")
+
+
+def test_what_is_left_from_another_mesh_gets_a_warning(tmp_path):
+    octmesh.export(ragged(brick()).with_parts(3), tmp_path, format="openfoam")
+    with pytest.warns(octmesh.OctmeshWarning, match="still has 0/centre, 0/index, system/decomposeParDict for"):
+        octmesh.export(ragged(brick(), depth=1).with_parts(2), tmp_path, format="openfoam", fields="heat,part")
+
+
+@pytest.mark.parametrize("step", [-1, 2**40])
+def test_a_field_named_part_may_hold_anything(step, tmp_path):
+    mesh = channel("")
+    mesh.fields["part"] = step * np.arange(len(mesh))
+    assert octmesh.export(mesh, tmp_path / "a.p4est", p4est_version="2.2").fields == ["part"]
+    names = {file.name for file in octmesh.export(mesh, tmp_path / "a-openfoam").files}
+    assert "part" in names and "cellDecomposition" not in names
+
+
+def test_fields_may_be_in_either_byte_order_and_level_may_be_asked_for(tmp_path):
+    mesh = channel("")
+    mesh.fields["heat"] = np.arange(len(mesh), dtype=">f8")
+    assert octmesh.export(mesh, tmp_path / "a.vtu", fields="level,heat").fields == ["level", "heat"]
+    assert meshio.read(tmp_path / "a.vtu").cell_data["heat"][0][-1] == 511
+    (path,) = octmesh.export(mesh, tmp_path / "a.p4est", p4est_version="2.2").files
+    assert np.frombuffer(path.read_bytes()[-8:], np.float64) == 511
+
+
+@pytest.mark.parametrize("name", ["other.h5", "other.XMF", "other.vtkhdf"])
+def test_a_file_of_another_kind_is_not_replaced(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(octmesh.OctmeshError, match=r"ends in \.vtu"):
+        octmesh.export(channel(""), tmp_path / name, format="vtu")
+    assert (tmp_path / name).read_text() == "mine"
+
+
 def test_an_export_into_a_case_keeps_what_is_the_users(tmp_path):
     octmesh.export(ragged(brick()).with_parts(2), tmp_path, format="openfoam")
     for name in ("system/fvSchemes", "0/U", "constant/polyMesh/cellZones"):
         (tmp_path / name).write_text("mine")
-    files = octmesh.export(ragged(brick(), depth=1), tmp_path, format="openfoam").files
+    with pytest.warns(octmesh.OctmeshWarning, match="still has 0/part, constant/cellDecomposition for"):
+        files = octmesh.export(ragged(brick(), depth=1), tmp_path, format="openfoam").files
     assert [(tmp_path / name).read_text() for name in ("system/fvSchemes", "0/U")] == ["mine"] * 2
     assert not (tmp_path / "constant/polyMesh/cellZones").exists() and not list(tmp_path.glob(".*"))
     assert tmp_path / "constant/polyMesh/faces" in files and tmp_path / "system/fvSchemes" not in files
@@ -286,6 +360,7 @@ def test_an_export_into_a_case_keeps_what_is_the_users(tmp_path):
         (brick, {"format": "openfoam", "patch_types": "xmin=wall"}, "did you mean 'x_min'"),
         (brick, {"format": "openfoam", "patch_types": "x_min=inlet"}, "unknown patch type"),
         (brick, {"format": "p4est", "p4est_version": "new"}, "such as 2.2"),
+        (brick, {"format": "vtu", "fields": 5}, "takes names"),
         (brick, {}, "say which format"),
     ],
 )
@@ -306,6 +381,12 @@ def test_the_command(octmesh_command):
     before = Path("ball.h5").read_bytes()
     assert "also an input" in octmesh_command.refusal("export", "ball.xmf", "--format", "vtu", "-o", "ball.h5", code=2)
     assert Path("ball.h5").read_bytes() == before
+
+
+def test_keeping_centres_in_a_channel_too_narrow_for_a_whole_cell_says_to_refine():
+    options = {"level": 2, "tag": "surface", "domain": (0, 0, 0, 1, 1, 1), "fluid": "inside", "keep": "centres"}
+    with pytest.raises(octmesh.OctmeshError, match=r"no cell is wholly fluid.*refine"):
+        octmesh.build(bodies.box((0.3,) * 3, (0.7,) * 3), **options)
 
 
 def test_keeping_centres_drops_the_solid_ones_and_cut_off_cells():

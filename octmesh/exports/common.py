@@ -8,6 +8,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array
 from octmesh.base.errors import OctmeshError
+from octmesh.base.limits import MAX_PARTS
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.forest import Forest
@@ -44,6 +45,13 @@ def point_type(forest: Forest, further_levels: int = 0) -> np.dtype[Any]:
 
 def narrow_levels(forest: Forest) -> Array:
     return forest.leaves.levels.astype(np.min_scalar_type(len(forest.cells_per_level) - 1))
+
+
+def parts_of(mesh: MeshData) -> Array | None:
+    """The field "part", if it can number processes: a user's own field of that name may hold anything."""
+    parts = mesh.fields.get("part", np.zeros(0))
+    is_sound = parts.dtype.kind in "iu" and parts.ndim == 1 and 0 <= int(parts.min()) <= int(parts.max()) < MAX_PARTS
+    return parts if is_sound else None
 
 
 def patch_numbers(mesh: MeshData) -> dict[str, Array]:

@@ -18,7 +18,7 @@ from octmesh.forest.fields import checked_fields
 from octmesh.forest.forest import Forest
 from octmesh.forest.partition import part_labels, repartition
 from octmesh.forest.reorder import reordered
-from octmesh.formats.mesh_file import MeshData
+from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIXES, MeshData
 from octmesh.formats.mesh_writer import storable
 from octmesh.formats.publish import require_not_input, require_writable, require_writable_folder
 
@@ -36,6 +36,7 @@ _FORMATS = {
     "p4est": _Format((".p4est", ".p8est"), ("p4est_version",)),
     "ubc": _Format((".ubc",)),
 }
+_LIKE = {"to_pyvista": "vtu", "to_discretize": "ubc"}
 # These number octmesh's own vertices, which no other format has.
 _OUR_NUMBERS = ("nodes", "hanging")
 
@@ -55,12 +56,10 @@ def target_of(
     if not isinstance(output, str | os.PathLike):
         raise UsageError(f"output must be a path, not {output!r}")
     path = Path(output)
-    if format is None:
-        format = next((name for name, own in _FORMATS.items() if path.name.lower().endswith(own.endings)), None)
-        if format is None:
-            raise UsageError(f"say which format, with --format {' or '.join(FORMATS)}")
+    if format is None and (format := _format_named(path)) is None:
+        raise UsageError(f"say which format, with --format {' or '.join(FORMATS)}")
     own = _FORMATS[one_of("format", format, FORMATS)]
-    options = {name: value for name, value in options.items() if value not in (None, False)}
+    options = {name: value for name, value in options.items() if value is not None and value is not False}
     for name in options.keys() - own.options:
         raise UsageError(f"--{name.replace('_', '-')} does not go with the format {format}; leave it out")
     if format == "openfoam":
@@ -70,7 +69,14 @@ def target_of(
         path = path / (stem + own.endings[0]) if path.is_dir() or os.fspath(output).endswith(("/", os.sep)) else path
         require_writable(path)
         require_not_input(path, inputs)
+        # Readers go by the ending, and a slip must not cost another mesh.
+        if _format_named(path) not in (None, format) or path.suffix.lower() in (*SUFFIXES, *XDMF_SUFFIXES):
+            raise UsageError(f"{path} is named as another kind of file; give -o a name that ends in {own.endings[0]}")
     return Target(format, path, options)
+
+
+def _format_named(path: Path) -> str | None:
+    return next((name for name, own in _FORMATS.items() if path.name.lower().endswith(own.endings)), None)
 
 
 def export_to(target: Target, mesh: MeshData, fields: str | Sequence[str] | None = None) -> Exported:
@@ -102,15 +108,20 @@ def for_one_process(mesh: MeshData, fields: str | Sequence[str] | None, call: st
         raise UsageError(f"{call} needs the whole mesh in one process; save it, and load it with comm=MPI.COMM_SELF")
     if not len(mesh.forest):
         raise OctmeshError("the mesh has no cells, so there is nothing to export")
-    return _with_fields(mesh, fields, "")
+    return _with_fields(mesh, fields, _LIKE[call])
 
 
 def _with_fields(mesh: MeshData, names: str | Sequence[str] | None, format: str) -> MeshData:
     """Collective. By default, all that the format can hold."""
     fields: dict[str, Array] = checked_fields(mesh.fields, mesh.forest)
     listed = names.replace(",", " ").split() if isinstance(names, str) else names
+    if not isinstance(listed, Iterable | None):
+        raise UsageError(f"fields takes names, as in ['kind', 'distance'], not {names!r}")
     wanted = [name for name in fields if name not in _OUR_NUMBERS] if listed is None else listed
+    if format in ("vtkhdf", "vtu"):  # These have it unasked.
+        wanted = [name for name in wanted if name != "level" or name in fields]
     fields = storable({one_of("field", name, fields): fields[name] for name in wanted})
+    fields = {name: values.astype(values.dtype.newbyteorder("="), copy=False) for name, values in fields.items()}
     if format == "openfoam":
         from octmesh.exports.openfoam import FIELD_KINDS
 

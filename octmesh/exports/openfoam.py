@@ -5,6 +5,7 @@ only the boundary's are held. An existing case keeps all but its polyMesh and th
 """
 
 import contextlib
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from octmesh.base import progress
-from octmesh.base.arrays import Array, Bools, Floats, Int32s, offsets_from_counts
+from octmesh.base.arrays import Array, Bools, Floats, Int32s, Ints, offsets_from_counts
 from octmesh.base.choices import PATCH_TYPES, one_of, pairs_in
-from octmesh.base.errors import OctmeshError, TooLargeError
+from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
 from octmesh.base.memory import require_memory
 from octmesh.coarse.brick import Brick
 from octmesh.exports import foam_files
-from octmesh.exports.common import Exported, point_type
+from octmesh.exports.common import Exported, parts_of, point_type
 from octmesh.exports.foam_files import LABEL, SCALAR, List, entries, opened, write_dictionary, write_list
-from octmesh.forest.contacts import HOLE
+from octmesh.forest.contacts import BOUNDARY, HOLE, contacts_of, target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.polyhedra import BYTES_PER_CELL, Polygons, Polyhedra, picked
 from octmesh.formats.mesh_file import MeshData
@@ -39,6 +40,7 @@ _MESH = Path("constant", "polyMesh")
 _MOST_LABELS = 2**31 - 1
 _LEAST_FILE_BYTES = 100  # A cell.
 _SPAN = 2**18
+_HEAD_BYTES = 2**14  # Of a file, in which to look for its count.
 _SYSTEM: dict[str, dict[str, Any]] = {
     "controlDict": {"application": "simpleFoam", "startFrom": "latestTime", "stopAt": "endTime", "endTime": 100}
     | {"deltaT": 1, "writeControl": "timeStep", "writeInterval": 100, "writeFormat": "binary"},
@@ -57,8 +59,9 @@ _SYSTEM: dict[str, dict[str, Any]] = {
             '".*"': {"solver": "PBiCGStab", "preconditioner": "diagonal", "tolerance": 1e-8, "relTol": 0.1},
             '"(p|Phi)"': {"solver": "GAMG", "smoother": "GaussSeidel", "tolerance": 1e-8, "relTol": 0.05},
         },
-        "SIMPLE": {"nNonOrthogonalCorrectors": 1},
-        "potentialFlow": {"nNonOrthogonalCorrectors": 3},
+        # The references count only where no patch fixes the pressure, as in a periodic channel.
+        "SIMPLE": {"nNonOrthogonalCorrectors": 1, "pRefCell": 0, "pRefValue": 0},
+        "potentialFlow": {"nNonOrthogonalCorrectors": 3, "PhiRefCell": 0, "PhiRefValue": 0},
         "relaxationFactors": {"fields": {"p": 0.3}, "equations": {'".*"': 0.7}},
     },
 }
@@ -78,6 +81,12 @@ def write(mesh: MeshData, path: Path, *, patch_types: Mapping[str, str] | str | 
     if 12 * len(forest) > _MOST_LABELS:
         raise TooLargeError(f"OpenFOAM's 32-bit labels cannot list the faces of {len(forest):,} cells; lower --level")
     require_memory((len(forest) + len(forest.holes)) * BYTES_PER_CELL, "an OpenFOAM mesh", "lower --level")
+    if len(blocked := _periodic_faces_on_holes(mesh.forest, forest)):
+        raise OctmeshError(
+            f"{len(blocked):,} faces on periodic sides lie opposite dropped cells, and OpenFOAM's flow would leak "
+            "there; build without --keep or --periodic, or move the domain so that the same cells go on both sides"
+        )
+    parts = parts_of(mesh)
     with updating_folder(path, whole=_MESH, if_missing=Path("system")) as (case, files):
         require_disk(case, len(forest) * _LEAST_FILE_BYTES, "free some space")
         for folder in (case / _MESH, case / "system", case / "0"):
@@ -88,7 +97,7 @@ def write(mesh: MeshData, path: Path, *, patch_types: Mapping[str, str] | str | 
             _write_field(case / "0" / name, values, used)
         for name, settings in _SYSTEM.items():
             write_dictionary(case / "system" / name, settings)
-        if (parts := mesh.fields.get("part")) is not None and parts.dtype.kind in "iu" and parts.ndim == 1:
+        if parts is not None:
             _write_labels(case / "constant" / "cellDecomposition", parts)
             settings = {"numberOfSubdomains": int(parts.max()) + 1, "method": "manual"}
             write_dictionary(
@@ -97,9 +106,43 @@ def write(mesh: MeshData, path: Path, *, patch_types: Mapping[str, str] | str | 
         (case / "case.foam").touch()  # ParaView opens a case by such a file.
     if respelled := [f"{patch.given!r} is {patch.name}" for patch in used if patch.given != patch.name]:
         progress.warn(f"OpenFOAM's patches need plain and different names, so {', '.join(respelled)}")
-    if "kind" in mesh.fields and not len(forest.holes):
-        progress.warn("the case has the solid cells too, and so no walls; build with --keep fluid to drop them")
+    if mesh.surface and not len(forest.holes):
+        progress.warn("no cells are dropped, so the surface is no wall; build with --tag surface --keep centres")
+    _warn_of_leftovers(path, len(forest), parts)
     return Exported(files, len(forest), list(mesh.fields), patch_faces=faces)
+
+
+def _warn_of_leftovers(case: Path, cells: int, parts: Array | None) -> None:
+    """Of files that were in the case before, and do not fit this mesh."""
+    counts = dict.fromkeys(sorted(case.glob("0/*")), (rb"internalField\s+nonuniform\s+List<\w+>\s*(\d+)", cells))
+    counts[case / "constant" / "cellDecomposition"] = rb"}\s*(\d+)\s*\(", cells
+    if parts is not None:
+        counts[case / "system" / "decomposeParDict"] = rb"(?m)^\s*numberOfSubdomains\s+(\d+)", int(parts.max()) + 1
+    stale = []
+    for path in filter(Path.is_file, counts):
+        pattern, count = counts[path]
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            if (found := re.search(pattern, file.read(_HEAD_BYTES))) and int(found[1]) != count:
+                stale.append(path.relative_to(case).as_posix())
+    if stale:
+        progress.warn(f"the case still has {', '.join(stale)} for another mesh; remove or correct that")
+
+
+def _periodic_faces_on_holes(forest: Forest, unwrapped: Forest) -> Ints:
+    """Each as 6 × leaf + side."""
+    if forest is unwrapped or not len(forest.holes):
+        return np.empty(0, np.int64)
+    hierarchy = target_hierarchy(forest, forest.leaves)
+
+    def faces_on(own: Forest, span: slice, target: int) -> Ints:
+        contacts = contacts_of(own, hierarchy, "face", span, complete=True)
+        faces = 6 * contacts.leaves.astype(np.int64) + own.coarse.steps[1].face_of_way[contacts.ways]
+        return faces[contacts.targets == target]
+
+    def blocked(span: slice) -> Ints:
+        return np.intersect1d(faces_on(unwrapped, span, BOUNDARY), faces_on(forest, span, HOLE))
+
+    return np.concatenate(list(stream_threads(blocked, spans(len(forest)))))
 
 
 def _unwrapped(forest: Forest) -> Forest:
@@ -129,10 +172,11 @@ def _patches(mesh: MeshData, types: Mapping[str, str]) -> list[_Patch]:
     # Cells on opposite sides may differ in size, which a plain cyclic patch does not allow.
     for axis in map("xyz".index, getattr(coarse, "periodic", "")):
         for side, sense in ((2 * axis, 1), (2 * axis + 1, -1)):
+            if patches[side].name in types:
+                raise UsageError(f"{patches[side].name} is periodic, and so cyclicAMI; leave it out of --patch-types")
             step = " ".join(map(repr, (sense * np.ptp(coarse.bounds, axis=0) * np.eye(3)[axis] + 0.0).tolist()))
             patches[side].settings.update(type="cyclicAMI", neighbourPatch=patches[side ^ 1].name)
             patches[side].settings.update(transform="translational", separationVector=f"({step})")
-            patches[side].settings.update(lowWeightCorrection=0.2)
     return patches
 
 
@@ -207,7 +251,7 @@ def _write_boundary(path: Path, patches: list[_Patch], counts: Array, first: int
     listed = {
         patch.name: patch.settings | {"nFaces": count, "startFace": start}
         for patch, count, start in zip(patches, counts.tolist(), first + offsets_from_counts(counts), strict=False)
-        if count or "neighbourPatch" in patch.settings
+        if count
     }
     with opened(path, "polyBoundaryMesh", is_binary=False) as file:
         file.write(f"{len(listed)}\n(\n{entries(listed, '    ')})\n".encode())

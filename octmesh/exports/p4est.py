@@ -18,7 +18,7 @@ from octmesh.coarse.brick import Brick
 from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.linking import corner_labels
 from octmesh.coarse.mesh import CoarseMesh
-from octmesh.exports.common import Exported
+from octmesh.exports.common import Exported, parts_of
 from octmesh.formats.mesh_file import MeshData
 from octmesh.formats.publish import replacing, require_disk
 from octmesh.keys.geometry import points_in_cells
@@ -83,8 +83,7 @@ def _root_level(version: str | None, dimension: int) -> int:
 
 def _rank_ends(mesh: MeshData) -> Ints:
     """A rank for each part, if the parts are ranges of the curve."""
-    parts = mesh.fields.get("part", np.zeros(0))
-    if parts.dtype.kind in "iu" and parts.ndim == 1 and parts[0] >= 0 and (parts[1:] >= parts[:-1]).all():
+    if (parts := parts_of(mesh)) is not None and (parts[1:] >= parts[:-1]).all():
         return np.searchsorted(parts, np.arange(int(parts[-1]) + 1), "right")
     return np.array([len(mesh.forest)])
 

@@ -56,6 +56,8 @@ def write(mesh: MeshData, path: Path) -> Exported:
                 for span in spans(len(order)):
                     values = _models(mesh, lattice.leaves[order[span]], name)[name]
                     file.write(_text(values.reshape(len(values), -1)))
+    if len(sizes) == 1:
+        progress.warn("discretize cannot read a file of one cell; refine the mesh, or use to_discretize() in Python")
     return Exported(files, len(sizes), names)
 
 
