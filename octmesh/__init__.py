@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from octmesh.workflows.exporting import export
     from octmesh.workflows.merging import merge
     from octmesh.workflows.remeshing import remesh
-    from octmesh.workflows.renumbering import entities, renumber
+    from octmesh.workflows.renumbering import renumber, unique_edges, unique_faces
     from octmesh.workflows.transferring import transfer
 
 __version__ = VERSION
@@ -47,7 +47,6 @@ __all__ = [
     "build",
     "check",
     "coarse",
-    "entities",
     "export",
     "keys",
     "load",
@@ -60,6 +59,8 @@ __all__ = [
     "renumber",
     "transfer",
     "trees",
+    "unique_edges",
+    "unique_faces",
 ]
 
 _HOMES = {
@@ -76,7 +77,8 @@ _HOMES = {
     "plot": "pictures.plotting",
     "read_surface": "sources",
     "Scheduler": "graphs.scheduler",
-    "entities": "workflows.renumbering",
+    "unique_edges": "workflows.renumbering",
+    "unique_faces": "workflows.renumbering",
     "renumber": "workflows.renumbering",
     "partition": "workflows.dividing",
     "export": "workflows.exporting",
@@ -97,4 +99,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return [*__all__, "__version__"]

@@ -22,7 +22,7 @@ from octmesh.options import Options
 from octmesh.parallel import launch
 from octmesh.pipeline import run
 from octmesh.processes import CrashError, Worker
-from octmesh.reports import Report, files_report
+from octmesh.reports import Report
 from octmesh.sources import Job, job_from, read_surface
 from octmesh.surface.surface import Surface
 
@@ -44,12 +44,12 @@ def compare_report(job: Job, backends: Sequence[str], levels: Sequence[int] = ()
         too_large = {row["backend"]: row["level"] for row in rows if row["status"] == "too_large"}
         rows += _race(surface, options, backends, too_large)
     verdicts = [row["agrees"] for row in rows if row["status"] == "ok"]
-    report = {"backends": rows, "agree": all(verdicts) if verdicts else None}
+    report: Report = {"backends": rows, "agree": all(verdicts) if verdicts else None}
     if plot is not None and verdicts:
         from octmesh.pictures.scaling import save_scaling
 
         save_scaling(rows, f"{name}  ·  {len(surface):,} triangles", path)
-        report |= files_report([path])
+        report["files"] = [path]
     return report
 
 

@@ -19,6 +19,7 @@ from octmesh.base.arrays import Array, Bools, Floats, Ints, offsets_from_counts
 from octmesh.base.choices import ADJACENCIES, one_of, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL, MAX_PARTS
+from octmesh.base.promises import promises
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest import adapt, partition, search
@@ -48,6 +49,7 @@ Result = TypeVar("Result")
 DERIVED_FIELDS = ("part", "nodes", "hanging")
 # These describe a cell, and would be wrong for its children or parent. So do all tables.
 WALL_DATA = ("kind", "patch", "distance", "nearest_point", "normal", "volume_fraction")
+_SETTLED = ("forest", "listed", "surface", "balance", "block", "options", "checksum")
 
 
 def _collective(
@@ -61,12 +63,22 @@ def _collective(
     return together
 
 
+@promises(
+    "surface balance block options fields tables coarse domain trees periodic curve cells_per_level checksum "
+    "rank ranks rank_offsets global_count allgather block_points save to_pyvista to_discretize "
+    "refined coarsened balanced without partitioned reordered with_parts part_quality ghosts faces nodes"
+)
 @dataclasses.dataclass(eq=False, repr=False)
 class Mesh(MeshData, Finding):
     """This rank's leaves, in curve order. Get one from `build`, `new` or `load`."""
 
     def __post_init__(self) -> None:
         self.listed = self.forest.leaves
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _SETTLED and (name in vars(self) or name == "checksum"):
+            raise AttributeError(f"a mesh's {name} cannot be changed; only its fields and tables can")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         shared = f", {len(self):,} of them on rank {self.rank}" if self.ranks > 1 else ""
@@ -156,15 +168,15 @@ class Mesh(MeshData, Finding):
 
     def to_pyvista(self, *, fields: str | Sequence[str] | None = None, sub_cells: bool = False) -> Any:
         """A `pyvista.UnstructuredGrid` of the cells in their order, with `level` and the fields."""
-        from octmesh.exports import exporting, vtu
+        from octmesh.exports import dispatch, vtu
 
-        return vtu.to_pyvista(exporting.for_one_process(self, fields, "to_pyvista"), sub_cells)
+        return vtu.to_pyvista(dispatch.for_one_process(self, fields, "to_pyvista"), sub_cells)
 
     def to_discretize(self, *, fields: str | Sequence[str] | None = None) -> tuple[Any, dict[str, Array]]:
         """A `discretize.TreeMesh`, and the fields in its order. Holes are cells that the model "active" marks 0."""
-        from octmesh.exports import exporting, ubc
+        from octmesh.exports import dispatch, ubc
 
-        return ubc.to_discretize(exporting.for_one_process(self, fields, "to_discretize"))
+        return ubc.to_discretize(dispatch.for_one_process(self, fields, "to_discretize"))
 
     @_collective
     def refined(
@@ -173,14 +185,14 @@ class Mesh(MeshData, Finding):
         *,
         recursive: bool = False,
         max_level: int = MAX_LEVEL,
-        transfer: Mapping[str, str] | None = None,
+        field_rules: Mapping[str, str] | None = None,
     ) -> "Mesh":
         """Collective. Split the flagged cells that are coarser than `max_level`.
 
         `flags` is a mask, or a function from a batch of cells to one. With `recursive` it is asked about the new
-        children too. `transfer` names a rule for any field: "mean", "sum", "min", "max" or "first".
+        children too. `field_rules` names a rule for any field: "mean", "sum", "min", "max" or "first".
         """
-        fields, rules = self._following(transfer)
+        fields, rules = self._fields_to_follow(field_rules)
 
         def fields_of(cells: Cells) -> Fields:
             sources = search.holders(self.forest.leaves, cells, self.dimension)
@@ -197,7 +209,9 @@ class Mesh(MeshData, Finding):
         return self._with(forest, passed_down(fields, rules, self.forest, forest), "none")
 
     @_collective
-    def coarsened(self, flags: Flags, *, recursive: bool = False, transfer: Mapping[str, str] | None = None) -> "Mesh":
+    def coarsened(
+        self, flags: Flags, *, recursive: bool = False, field_rules: Mapping[str, str] | None = None
+    ) -> "Mesh":
         """Collective. Merge each family of leaves of which all are flagged.
 
         A function gets a batch of the would-be parents instead, whose fields have a row of children's values for
@@ -210,12 +224,14 @@ class Mesh(MeshData, Finding):
 
         _require_callback(flags, recursive)
         allowed = checked_mask(True if callable(flags) else flags, len(self))
-        return self._with(*adapt.coarsen(self.forest, *self._following(transfer), allowed, decide, recursive), "none")
+        return self._with(
+            *adapt.coarsen(self.forest, *self._fields_to_follow(field_rules), allowed, decide, recursive), "none"
+        )
 
     @_collective
-    def balanced(self, across: str = "face", *, transfer: Mapping[str, str] | None = None) -> "Mesh":
+    def balanced(self, across: str = "face", *, field_rules: Mapping[str, str] | None = None) -> "Mesh":
         """Collective. The least refinement that is 2:1 across each "face", "edge" or "corner"."""
-        fields, rules = self._following(transfer)
+        fields, rules = self._fields_to_follow(field_rules)
         if across in ADJACENCIES[1:]:
             self.coarse.require_corner_links(f"{across} balance")
         if self.balance in ADJACENCIES[ADJACENCIES.index(one_of("adjacency", across, ADJACENCIES)) :]:
@@ -261,9 +277,7 @@ class Mesh(MeshData, Finding):
         mesh = self._with(forest, dict(zip(fields, arrays, strict=True)), self.balance, tables)
         if {"nodes", "hanging"} <= fields.keys():  # They are numbered along the curve.
             mesh.fields["nodes"] = mesh.nodes().global_cells()
-        if "curve" in self.options:
-            mesh.options = self.options | {"curve": curve}
-        return mesh
+        return dataclasses.replace(mesh, options=self.options | {"curve": curve}) if "curve" in self.options else mesh
 
     @_collective
     def with_parts(
@@ -326,10 +340,10 @@ class Mesh(MeshData, Finding):
     def _tables(self) -> dict[str, Table]:
         return {name: checked_table(name, table, len(self)) for name, table in self.tables.items()}
 
-    def _following(self, transfer: Mapping[str, str] | None) -> tuple[Fields, dict[str, str]]:
+    def _fields_to_follow(self, field_rules: Mapping[str, str] | None) -> tuple[Fields, dict[str, str]]:
         own = {name: values for name, values in self.fields.items() if name not in DERIVED_FIELDS + WALL_DATA}
         fields = checked_fields(own, self.forest)
-        return fields, checked_rules(fields, transfer)
+        return fields, checked_rules(fields, field_rules)
 
     def _values(self, purpose: str, given: str | ArrayLike) -> Array:
         values = np.asarray(self.fields[one_of("field", given, self.fields)] if isinstance(given, str) else given)

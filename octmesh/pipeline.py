@@ -28,7 +28,7 @@ from octmesh.formats.explicit import bytes_per_cell as explicit_bytes
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIX, mesh_path
 from octmesh.formats.mesh_writer import estimated_size
 from octmesh.formats.points import read_points, write_lines
-from octmesh.formats.publish import require_not_input, require_writable
+from octmesh.formats.publish import names_folder, require_writable
 from octmesh.formats.streams import stem_of
 from octmesh.graphs.quality import PartQuality
 from octmesh.immersed.budget import Budget
@@ -214,7 +214,7 @@ def _grown(request: Request, backend: str, comm: Communicator) -> Forest:
 def checked_output(given: str | os.PathLike[str], stem: str, inputs: Sequence[Any], with_xdmf: bool) -> Path:
     """The HDF5 file to write, once it is known to be writable. A folder gets a file named `stem`."""
     output = Path(given)
-    if os.path.isdir(output) or os.fspath(given).endswith(("/", os.sep)):  # noqa: PTH112 (never raises)
+    if names_folder(given):
         if with_xdmf and not xdmf.readers_can_follow(stem):
             plain = xdmf.followable(stem)
             progress.warn(f"XDMF readers cannot follow the name {stem!r}, so the files are named {plain!r}")
@@ -222,8 +222,7 @@ def checked_output(given: str | os.PathLike[str], stem: str, inputs: Sequence[An
         output /= stem + SUFFIXES[0]
     output = mesh_path(output)
     for target in (output, output.with_suffix(XDMF_SUFFIX))[: 1 + with_xdmf]:
-        require_writable(target)
-        require_not_input(target, inputs)
+        require_writable(target, inputs)
     return output
 
 

@@ -1,4 +1,4 @@
-"""What each command has to say, as plain JSON values. The keys here are promised to users' programs."""
+"""What the commands have to say, which `with_costs` makes plain JSON. The keys are promised to users."""
 
 import contextlib
 import dataclasses
@@ -15,15 +15,15 @@ from octmesh.base.limits import MAX_LEVEL
 from octmesh.base.memory import peak_memory
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
-from octmesh.formats.mesh_file import XDMF_SUFFIX
+from octmesh.formats.mesh_file import XDMF_SUFFIX, mesh_path
 from octmesh.formats.mesh_reader import read_header
 from octmesh.formats.points import write_lines
-from octmesh.formats.publish import require_not_input, require_writable
+from octmesh.formats.publish import require_writable
 from octmesh.formats.xdmf import source_of
 from octmesh.keys.geometry import edge_length
 from octmesh.opening import CHECKS, check
 from octmesh.options import DEFAULT_PADDING, Options
-from octmesh.parallel.communicator import Communicator, communicator
+from octmesh.parallel.communicator import communicator
 from octmesh.pipeline import MeshSize, Outcome
 from octmesh.shapes.reference import SHAPES
 from octmesh.sources import job_from, shared_surface
@@ -54,7 +54,7 @@ def build_report(outcome: Outcome, options: Options) -> Report:
             if facts[name] is not None
         }
         report |= {"fields": list(result.fields), "tables": list(result.tables)}
-    return report | effort_report(communicator(options.comm)) | files_report(outcome.files)
+    return report | {"files": outcome.files}
 
 
 def info_report(path: str) -> Report:
@@ -67,14 +67,13 @@ def info_report(path: str) -> Report:
     files = [header.path]
     if header.has_explicit_cells and source_of(sidecar := header.path.with_suffix(XDMF_SUFFIX)) == header.path.name:
         files.append(sidecar)
-    return report | {"format_version": header.format_version} | files_report(files)
+    return report | {"format_version": header.format_version, "files": files}
 
 
 def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
     paths = [] if edges is None else [Path(edges if edges.lower().endswith(".vtk") else f"{edges}.vtk")]
     for path in paths:
-        require_not_input(path, surfaces, "--edges")
-        require_writable(path)
+        require_writable(path, surfaces)
     with progress.stage("read"):
         surface = shared_surface(job_from(list(surfaces), {"level": MAX_LEVEL}).sources, communicator())
     with progress.stage("inspect"):
@@ -83,7 +82,7 @@ def inspect_report(surfaces: Sequence[str], edges: str | None) -> Report:
     if paths and communicator().rank == 0:
         write_lines(paths[0], np.concatenate(bad), np.repeat((0, 1), list(map(len, bad))))
     report = found._asdict() | {"open_edges": len(bad[0]), "non_manifold_edges": len(bad[1])}
-    return _surface(surface) | report | {"advice": _advice(surface, found)} | files_report(paths)
+    return _surface(surface) | report | {"advice": _advice(surface, found), "files": paths}
 
 
 def _advice(surface: Surface, found: Diagnosis) -> list[str]:
@@ -111,7 +110,7 @@ def check_report(path: str) -> Report:
         "ok": not any(faults.values()),
         "checks": {name: faults[name] is None if name in faults else None for name in CHECKS},
         "faults": {name: fault for name, fault in faults.items() if fault},
-        "files": [path],
+        "files": [mesh_path(path)],
     }
 
 
@@ -138,13 +137,11 @@ def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report
     }
 
 
-def effort_report(comm: Communicator) -> Report:
-    return {"ranks": comm.size, "peak_memory": max(comm.allgather(peak_memory()))}
-
-
-def files_report(paths: list[Path]) -> Report:
-    size = 0
-    for path in paths:
+def with_costs(report: Report) -> Report:
+    """Collective. With its `files` as text, their size, and the ranks and memory that the work took."""
+    files, size, comm = [os.fspath(path) for path in report.get("files", ())], 0, communicator()
+    for path in files:
         with contextlib.suppress(OSError):  # Another run may have replaced it already.
-            size += path.stat().st_size
-    return {"files": [os.fspath(path) for path in paths], "file_size": size}
+            size += Path(path).stat().st_size
+    memory = max(comm.allgather(peak_memory()))
+    return report | {"ranks": comm.size, "peak_memory": memory, "files": files, "file_size": size}

@@ -20,7 +20,8 @@ from octmesh.surface.surface import Surface
 
 CASE_SUFFIX = ".toml"
 _OUR_WORDS = ("tag", "balance", "backend", "curve", "fields", "fluid", "keep", "weights", "rule")
-_PLACEMENT = ("file", "scale", "rotate", "translate")
+CASE_KEYS = ("surface", *(name for name in Options.names() if name != "comm"))
+PLACEMENT_KEYS = ("file", "scale", "rotate", "translate")
 
 
 class Job(NamedTuple):
@@ -48,9 +49,9 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
     return Job(sources, options, cases + paths)
 
 
-def read_surface(surfaces: Any) -> Surface:
+def read_surface(surface: Any) -> Surface:
     """The triangles of an STL, OBJ or PLY file, a dict that places one, triangles in memory, or a list of those."""
-    sources = _checked_sources(surfaces if isinstance(surfaces, list | tuple) else [surfaces])
+    sources = _checked_sources(surface if isinstance(surface, list | tuple) else [surface])
     return Surface.join([source if isinstance(source, Surface) else _placed(source) for source in sources])
 
 
@@ -85,7 +86,7 @@ def _in_memory(source: Any) -> Surface:
 def _checked(source: Any) -> dict[str, Any]:
     placed = dict(source) if isinstance(source, dict) else {"file": source}
     for key, value in placed.items():
-        if one_of("key of a surface,", key, _PLACEMENT) != "file":
+        if one_of("key of a surface,", key, PLACEMENT_KEYS) != "file":
             is_uniform = key == "scale" and not isinstance(value, Iterable)
             placed[key] = checked_point(key, [finite_number(key, value)] * 3 if is_uniform else value)
     if not isinstance(placed.get("file"), str | os.PathLike) or 0 in placed.get("scale", ()):
@@ -116,10 +117,9 @@ def _placed(source: dict[str, Any]) -> Surface:
 
 def _read_case(path: Path) -> dict[str, Any]:
     """Keys are the flags' names, with _ or -. Paths are taken from the case file's folder."""
-    known = ("surface", *(name for name in Options.names() if name != "comm"))
-    case = _in_lower_case(read_settings(path, known))
+    case = _in_lower_case(read_settings(path, CASE_KEYS))
     for key in case:
-        one_of(f"key in {path},", key, known)
+        one_of(f"key in {path},", key, CASE_KEYS)
     if "surface" not in case:
         raise UsageError(f'{path} names no surface; add a line such as surface = "hull.stl"')
 

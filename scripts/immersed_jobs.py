@@ -68,7 +68,7 @@ def voxels(path: str, level: int) -> dict[str, Any]:
     surface, brick = mesh.surface, mesh.coarse
     assert surface is not None and isinstance(brick, octmesh.Brick)
     octmesh.VoxelIndex(surface, brick, 2).near([(0, 0, 0)])
-    seconds["index"], index = timed(lambda: octmesh.VoxelIndex(surface, brick, VOXEL_LEVEL, most_triangles=16))
+    seconds["index"], index = timed(lambda: octmesh.VoxelIndex(surface, brick, VOXEL_LEVEL, max_triangles=16))
     centroids = surface.centroids()
 
     def holds_a_centroid(cells: Batch) -> Bools:

@@ -151,7 +151,7 @@ def measures(mesh: meshio.Mesh, folder: Path, repeats: int) -> dict[str, str]:
         f"{after.mean_touched:.2%}, from {before.mean_touched:.0%}"
     )
     edges, states = (
-        octmesh.entities(new, "edges"),
+        octmesh.unique_edges(new),
         generator.uniform(1, 1.1, (len(new.points), 5)) * (1, 0.1, 0.1, 0.1, 3),
     )
     schedulers, sums = [octmesh.Scheduler(edges, blocks=32, threads=n) for n in (1, 2)], np.zeros_like(states)

@@ -20,10 +20,10 @@ import octmesh
 from octmesh.batching import pool, records, runner
 from octmesh.batching.naming import names_for
 from octmesh.cli import cli
+from octmesh.console.sweeps import parsed_sweeps
 from octmesh.formats.xdmf import readers_can_follow
 from octmesh.options import SWEEPABLE
 from octmesh.processes import CrashError, Worker
-from octmesh.sweeps import parsed_sweeps
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import h5py
@@ -57,7 +58,7 @@ def test_each_damage_fails_its_own_check(tmp_path, damage, level):
 def test_a_weaker_balance_than_claimed_is_caught(tmp_path, built, claimed):
     mesh = octmesh.build(PIPE, level=8, balance=built)
     assert not any(octmesh.check(mesh.save(tmp_path / "a.h5", xdmf=False)[0]).values())
-    mesh.balance = claimed
+    mesh = dataclasses.replace(mesh, balance=claimed)
     faults = octmesh.check(mesh.save(tmp_path / "a.h5", xdmf=False)[0])
     assert [name for name, fault in faults.items() if fault] == ["balanced"]
 

@@ -20,14 +20,14 @@ def test_build_reports_what_info_finds(octmesh_command):
     assert (built["cells"], built["periodic"], built["block"]) == (sum(built["cells_per_level"]), "xz", [2, 3, 4])
     assert set(built["seconds"]) == {"startup", "read", "tree", "write", "total"}
     info = octmesh_command.json("info", "pipe.h5")
-    shared = built.keys() & info.keys()
+    shared = (built.keys() & info.keys()) - {"seconds", "peak_memory"}
     assert shared >= {"domain", "trees", "cells", "cells_per_level", "checksum", "files", "warnings"}
     assert {key: info[key] for key in shared} == {key: built[key] for key in shared}
 
 
 def test_the_summary_says_how_to_look_inside_and_quiet_says_nothing(octmesh_command):
     shown = octmesh_command("build", TURBINE, "--level", 5).out
-    for title in ("by level", "finest cell", "time", "peak memory", "turbine.xmf", "plain box"):
+    for title in ("by level", "finest cell", "time", "peak memory", "turbine.xmf", "only its boundary"):
         assert title in shown
     assert octmesh_command("build", TURBINE, "--level", 5, "--tag", "surface", "--quiet") == (0, "", "")
 
@@ -124,7 +124,7 @@ def test_a_long_stage_shows_progress_on_a_terminal():
     import pty
 
     program = (
-        "import time\nfrom octmesh import terminal\nfrom octmesh.base import progress\n"
+        "import time\nfrom octmesh.console import terminal\nfrom octmesh.base import progress\n"
         "with progress.recording(terminal.Terminal(quiet=False)), progress.stage('tree'):\n"
         "    progress.advance(0.25)\n    input()"
     )

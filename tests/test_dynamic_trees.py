@@ -5,15 +5,15 @@ from hypothesis import strategies as st
 
 from octmesh import Brick, UsageError
 from octmesh.base.choices import ADJACENCIES, BALANCES
-from octmesh.trees import Cell, HashTree, SortedTree
+from octmesh.trees import HashTree, Octant, SortedTree
 
 pytestmark = pytest.mark.parametrize("kind", [HashTree, SortedTree])
 fewer = settings(max_examples=settings().max_examples // 3)
-ROOT = Cell(0, 0, 0)
+ROOT = Octant(0, 0, 0)
 
 
 def ours(cell):
-    return Cell(cell.tree, cell.morton(), cell.level)
+    return Octant(cell.tree, cell.morton(), cell.level)
 
 
 @st.composite
@@ -74,21 +74,21 @@ def test_derefine_merges_all_that_balance_allows(kind, job):
 def test_values_follow_the_leaves(kind):
     tree = kind(value=64.0)
     assert tree.refine([ROOT], lambda _, value: [value / 8] * 8) == [ROOT]
-    tree[Cell(0, 0o5, 1)] = 1.0
-    tree.refine([Cell(0, 0o5, 1)])
-    assert (tree[Cell(0, 0o57, 2)], tree[Cell(0, 0o4, 1)], len(tree)) == (1.0, 8.0, 15)
-    assert tree.derefine([Cell(0, 0o4, 1)]) == []
-    assert tree.derefine(list(tree), lambda _, values: sum(values)) == [ROOT, Cell(0, 0o5, 1)]
+    tree[Octant(0, 0o5, 1)] = 1.0
+    tree.refine([Octant(0, 0o5, 1)])
+    assert (tree[Octant(0, 0o57, 2)], tree[Octant(0, 0o4, 1)], len(tree)) == (1.0, 8.0, 15)
+    assert tree.derefine([Octant(0, 0o4, 1)]) == []
+    assert tree.derefine(list(tree), lambda _, values: sum(values)) == [ROOT, Octant(0, 0o5, 1)]
     assert dict(tree) == {ROOT: 64.0}
 
 
 def test_find_and_locate(kind):
     tree = kind(Brick((2, 1, 1), (0, 0, 0, 4, 2, 2)))
-    tree.refine([Cell(1, 0, 0)])
-    assert tree.find(Cell(1, 0, 0)) is None
-    assert tree.find(Cell(1, 0o3777, 4)) == Cell(1, 3, 1)
+    tree.refine([Octant(1, 0, 0)])
+    assert tree.find(Octant(1, 0, 0)) is None
+    assert tree.find(Octant(1, 0o3777, 4)) == Octant(1, 3, 1)
     assert [tree.locate(p) for p in ((1, 1, 1), (2, 0, 0), (4, 2, 2), (5, 0, 0))] == [ROOT, (1, 0, 1), (1, 7, 1), None]
-    assert tree.neighbours(ROOT, (1, 0, 0)) == [Cell(1, key, 1) for key in (0, 2, 4, 6)]
+    assert tree.neighbours(ROOT, (1, 0, 0)) == [Octant(1, key, 1) for key in (0, 2, 4, 6)]
 
 
 def test_a_failed_call_leaves_the_tree_as_it_was(kind):
@@ -96,6 +96,6 @@ def test_a_failed_call_leaves_the_tree_as_it_was(kind):
     with pytest.raises(UsageError, match="takes 8"):
         tree.refine([ROOT], lambda *_: [1, 2])
     with pytest.raises(UsageError, match="is not a leaf"):
-        tree.refine([ROOT, Cell(0, 1, 1)])
-    assert Cell(0, 1, 1) not in tree
+        tree.refine([ROOT, Octant(0, 1, 1)])
+    assert Octant(0, 1, 1) not in tree
     assert dict(tree) == {ROOT: "kept"}

@@ -104,7 +104,7 @@ def test_a_write_that_the_system_refuses_leaves_the_old_mesh(old, size):
     done = run(f"resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size}))", *NEW)
     assert (done.returncode, errors(done)) == (
         1,
-        ["error: cannot write a.h5: file too large; fix that or choose another -o"],
+        ["error: cannot write a.h5: file too large; fix that or choose another path"],
     )
     assert (names(), whole_mesh()) == (["a.h5", "a.xmf"], old)
 
@@ -139,7 +139,7 @@ def test_a_read_only_mesh_is_kept(old):
     as_user = "import ctypes; libc = ctypes.CDLL(None); head = (ctypes.c_uint32 * 2)(0x20080522, 0); "
     as_user += "sets = (ctypes.c_uint32 * 6)(); libc.capget(head, sets); sets[0] &= ~2; libc.capset(head, sets)"
     done = run(as_user, *NEW)
-    assert errors(done) == ["error: cannot write a.h5: permission denied; fix that or choose another -o"]
+    assert errors(done) == ["error: cannot write a.h5: permission denied; fix that or choose another path"]
     assert (names(), whole_mesh()) == (["a.h5", "a.xmf"], old)
 
 

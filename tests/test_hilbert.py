@@ -88,15 +88,15 @@ def test_fields_go_to_parts_as_to_the_whole(parts, octmesh_command):
     source.fields["mass"] = source.volumes()
     source.save("source.h5", xdmf=False)
     for target, output in (("pipe.h5", "whole.h5"), ("p", "q")):
-        octmesh_command.json("transfer", "source.h5", target, "--rules", "mass=sum", "-o", output)
+        octmesh_command.json("transfer", "source.h5", target, "--field-rules", "mass=sum", "-o", output)
     for mesh in map(octmesh.load, ("whole.h5", octmesh.merge("q", ".").files[0])):
         np.testing.assert_allclose(mesh.fields["mass"], mesh.volumes())
     with pytest.raises(UsageError, match="--domain"):
         octmesh.transfer(source, octmesh.new("cube"))
     with pytest.warns(OctmeshWarning, match="source has holes"):
-        assert octmesh.transfer("whole.h5", source, rules={"mass": "sum"}).mesh.fields["mass"].sum() == pytest.approx(
-            mesh.volumes().sum()
-        )
+        assert octmesh.transfer("whole.h5", source, field_rules={"mass": "sum"}).mesh.fields[
+            "mass"
+        ].sum() == pytest.approx(mesh.volumes().sum())
 
 
 def test_the_driver_serves_octrees(tmp_path):

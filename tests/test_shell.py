@@ -100,7 +100,7 @@ def test_fish_completes(tmp_path):
 
 STAGE = """
 import sys
-from octmesh import terminal
+from octmesh.console import terminal
 from octmesh.base import progress
 with progress.recording(shown := terminal.Terminal(quiet=False)), progress.stage("tree"):
     progress.advance(0.25)

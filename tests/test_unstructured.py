@@ -59,30 +59,30 @@ def test_the_points_of_a_lattice_come_one_step_apart(scales):
         lattice * scales,
         {"line": [(0, np.flatnonzero(lattice.min(axis=1, where=np.array(scales) > 0, initial=9) == 7)[0])]},
     )
-    assert (np.abs(np.diff(lattice[octmesh.renumber(mesh).point_order], axis=0)).sum(axis=1) == 1).all()
+    assert (np.abs(np.diff(lattice[octmesh.renumber(mesh).point_permutation], axis=0)).sum(axis=1) == 1).all()
 
 
 @every_kind
 def test_edges_and_faces_come_once_each(kind):
     mesh = octmesh.renumber(grid(kind, 3)).mesh
-    faces = octmesh.entities(mesh, "faces", order="ball")
+    faces = octmesh.unique_faces(mesh, order="ball")
     assert sorted(tuple(sorted(face[face >= 0].tolist())) for face in faces) == sorted(faces_of(mesh))
     loops = [face[face >= 0].tolist() for face in faces]
     edges = {tuple(sorted(pair)) for loop in loops for pair in itertools.pairwise(loop + loop[:1])}
-    assert sorted(map(tuple, octmesh.entities(mesh, "edges", order="curve").tolist())) == sorted(edges)
-    assert octmesh.entities(mesh, "edges", order="ball").tolist() == sorted(map(list, edges))
+    assert sorted(map(tuple, octmesh.unique_edges(mesh, order="curve").tolist())) == sorted(edges)
+    assert octmesh.unique_edges(mesh, order="ball").tolist() == sorted(map(list, edges))
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "a.msh", "a.xdmf"])
 @pytest.mark.parametrize("flags", [(), ("--ascii",)])
 def test_the_command_keeps_fields_and_sets(octmesh_command, name, flags):
     write_grid(grid_from(mesh := grid("tetra", 3)), Path("in.vtu"))
-    report = octmesh_command.json("renumber", "in.vtu", name, "--permutations", "order", *flags)
+    report = octmesh_command.json("renumber", "in.vtu", "-o", name, "--permutations", "order", *flags)
     new, order = read(name), np.load("order.npz")
     assert shapes_of(new, 9) == shapes_of(mesh, 9)
-    assert sorted(order["point_order"][new.point_sets["probes"]]) == [2, 5]
+    assert sorted(order["point_permutation"][new.point_sets["probes"]]) == [2, 5]
     assert report["after"]["mean_span"] < report["before"]["mean_span"]
-    assert "also an input" in octmesh_command.refusal("renumber", name, name, code=2)
+    assert "also an input" in octmesh_command.refusal("renumber", name, "-o", name, code=2)
 
 
 def test_what_a_format_cannot_hold_is_named(tmp_path):
@@ -191,7 +191,7 @@ def test_gmsh_fields_go_by_their_numbers_and_an_element_counts_once(gmsh, tmp_pa
 def test_medit_parts_carry_the_physical_groups_and_not_our_ids(tmp_path):
     mesh = grid("tetra", 3)
     mesh.cell_data["gmsh:physical"] = [tags + 1 for tags in mesh.cell_data["tag"]]
-    part = meshio.read(octmesh.partition(mesh, 3, tmp_path / "parts", split=True, format="mesh").files[0])
+    part = meshio.read(octmesh.partition(mesh, 3, tmp_path / "parts", split=True, suffix="mesh").files[0])
     assert max(part.point_data["medit:ref"].max(), *map(max, part.cell_data["medit:ref"])) <= 3
     merged = read(octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu").files[0])
     merged.cell_data["tag"], mesh.point_data = [tags - 1 for tags in merged.cell_data["gmsh:physical"]], {}
@@ -203,13 +203,13 @@ def test_an_stl_file_keeps_its_patches_and_digits(tmp_path, is_binary):
     source = saved(tmp_path / "b.stl", binary_stl(random_triangles(50))) if is_binary else PIPE
     found = octmesh.renumber(source, tmp_path / "a.stl")
     old, new = octmesh.read_surface(source), octmesh.read_surface(tmp_path / "a.stl")
-    assert np.array_equal(new.triangles, old.triangles[found.cell_order])
+    assert np.array_equal(new.triangles, old.triangles[found.cell_permutation])
     assert new.patches == ({"a": 50} if is_binary else old.patches)
 
 
 @pytest.mark.parametrize(("name", "data"), [("a.vtu", b"<VTK"), ("a.msh", b"$MeshFormat\n4.1 0 8\n"), ("a.inp", b"x")])
 def test_a_damaged_file_is_one_line(octmesh_command, name, data):
-    assert f"cannot read {name}" in octmesh_command.refusal("renumber", saved(name, data), "b.vtu")
+    assert f"cannot read {name}" in octmesh_command.refusal("renumber", saved(name, data), "-o", "b.vtu")
 
 
 @every_kind
@@ -228,16 +228,14 @@ def test_connected_parts_are_whole_and_equal(kind, parts):
 def test_weights_and_a_domain_in_pieces():
     mesh = grid("tetra", 8)
     weights = 1 + 5 * np.concatenate(mesh.cell_data["tag"])
-    quality = octmesh.partition(mesh, 6, connected=True, weights=weights).quality
+    quality = octmesh.partition(mesh, 6, connected=True, weights=weights).parts
     assert (quality.components, quality.imbalance < 1.01, max(quality.cells) > 1.5 * min(quality.cells)) == (
         [1] * 6,
         True,
         True,
     )
     with pytest.warns(OctmeshWarning, match="domain itself is in 3 pieces"):
-        quality = octmesh.partition(
-            grid("tetra", 8, keep=lambda places: places[:, 1] % 3 < 2), 6, connected=True
-        ).quality
+        quality = octmesh.partition(grid("tetra", 8, keep=lambda places: places[:, 1] % 3 < 2), 6, connected=True).parts
     assert (quality.components, quality.imbalance) == ([1] * 6, 1)
 
 
@@ -246,7 +244,7 @@ def test_weights_and_a_domain_in_pieces():
 def test_split_then_merge_gives_the_same_mesh(tmp_path, kind, form, name):
     mesh = grid(kind)
     mesh.cell_sets = {"left side": mesh.cell_sets.pop("left <&> side")}
-    files = octmesh.partition(mesh, 5, tmp_path / "parts", split=True, format=form).files
+    files = octmesh.partition(mesh, 5, tmp_path / "parts", split=True, suffix=form).files
     for part in map(read, files):
         assert np.array_equal(part.points, mesh.points[part.point_data["octmesh_point_id"].astype(int)])
         assert {
@@ -323,7 +321,7 @@ def test_changed_parts_give_gmsh_few_blocks(tmp_path):
 def test_fields_come_back_in_their_own_types(tmp_path):
     mesh = grid("tetra", 2)
     mesh.point_data = {"tag": np.ones(len(mesh.points)), "gaps": np.full(len(mesh.points), np.nan, np.float32)}
-    octmesh.partition(mesh, 2, tmp_path / "parts", split=True, format="msh")
+    octmesh.partition(mesh, 2, tmp_path / "parts", split=True, suffix="msh")
     merged = read(octmesh.merge(tmp_path / "parts", tmp_path / "a.vtu").files[0])
     fields = (merged.point_data["tag"], merged.point_data["gaps"], merged.cell_data["tag"][0])
     assert [values.dtype.name for values in fields] == ["float64", "float32", "int64"]

@@ -28,7 +28,7 @@ from octmesh.formats.streams import size_of
 from octmesh.parallel import launch
 from octmesh.parallel.threads import thread_count
 from octmesh.pipeline import IDLE_BYTES, run
-from octmesh.reports import Report, build_report
+from octmesh.reports import Report, build_report, with_costs
 from octmesh.sources import Job
 
 # To count cells, for each byte of input: the triangles, their tags and the sweep.
@@ -180,6 +180,6 @@ def _build(job: Job) -> Report:
         Path("/proc/self/clear_refs").write_text("5")
     start = time.perf_counter()
     with progress.recording(progress.Silent()) as journal:
-        report = build_report(run(job, measure_parts=True), job.options)
+        report = with_costs(build_report(run(job, measure_parts=True), job.options))
     seconds = journal.seconds | {"total": time.perf_counter() - start}
     return report | {"threads": job.options.threads, "seconds": seconds, "warnings": journal.warnings}

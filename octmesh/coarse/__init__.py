@@ -20,3 +20,7 @@ __all__ = [
     "square",
     "tetrahedral_cube",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

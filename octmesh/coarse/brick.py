@@ -13,6 +13,7 @@ from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
 from octmesh.base.jit import kernel
 from octmesh.base.memory import require_memory
+from octmesh.base.promises import promises
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.keys import rows
 from octmesh.keys.curves import Curve, morton
@@ -23,6 +24,7 @@ _SIDE_NAMES = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
 _BYTES_PER_TREE = 700  # While the links are being made.
 
 
+@promises("counts periodic")
 class Brick(CoarseMesh):
     """`counts` trees along each axis of `domain` (all lowest coordinates, then all highest).
 

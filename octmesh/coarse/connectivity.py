@@ -12,6 +12,7 @@ from octmesh.base.errors import UsageError
 from octmesh.base.jit import kernel
 from octmesh.base.limits import MAX_TREES
 from octmesh.base.memory import require_memory
+from octmesh.base.promises import promises
 from octmesh.coarse.inspection import (
     checked_numbers,
     checked_table,
@@ -32,6 +33,7 @@ from octmesh.shapes.reference import FACE_CORNERS, face_nodes
 _BYTES_PER_TREE = 5000  # While the links are being made.
 
 
+@promises("vertices tree_vertices joins")
 class Connectivity(CoarseMesh):
     """Trees given by `tree_vertices`, shape (trees, 4 or 8): their corners in Z-order, as indices into `vertices`.
 

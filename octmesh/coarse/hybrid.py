@@ -16,6 +16,7 @@ from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_TREES
 from octmesh.base.memory import require_memory
+from octmesh.base.promises import promises
 from octmesh.coarse import inspection, matching
 from octmesh.coarse.face_links import add_joins, agreeing, links_of
 from octmesh.coarse.inverse import Locator
@@ -52,6 +53,7 @@ class Summary(NamedTuple):
     boundary_names: tuple[str, ...]
 
 
+@promises("own offsets")
 class Hybrid(CoarseMesh):
     """Trees from `elements`: a dict, or pairs, of a shape's name and rows of indices into `vertices`.
 

@@ -11,6 +11,7 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.arrays import Array, Bytes, Floats, Int32s, Ints
 from octmesh.base.errors import UsageError
+from octmesh.base.storable import storable
 from octmesh.coarse.inspection import checked_table, refuse
 from octmesh.keys import rows
 from octmesh.parallel.communicator import Communicator
@@ -116,6 +117,7 @@ def checked_data(data: Mapping[str, Any] | None, count: int) -> dict[str, Array]
             values = np.array(None)
         if values.dtype.kind not in "biuf" or values.shape[:1] != (count,):
             raise UsageError(f"the tree data {name!r} needs a number or a row for each of {count:,} trees")
+    storable(arrays, "tree data")
     return arrays
 
 

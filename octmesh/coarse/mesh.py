@@ -15,6 +15,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints, Keys
 from octmesh.base.errors import UsageError
+from octmesh.base.promises import promises
 from octmesh.keys.cells import Cells
 from octmesh.keys.curves import Curve, curve_named
 from octmesh.keys.geometry import encode
@@ -45,6 +46,7 @@ class Links(NamedTuple):
     periodic: Bools  # The trees are joined, but lie apart in space.
 
 
+@promises("dimension domain tree_count global_tree_count tree_ids tree_data boundaries boundary_names is_partitioned")
 class CoarseMesh(ABC):
     dimension: int
     trees: Trees
@@ -61,6 +63,11 @@ class CoarseMesh(ABC):
     def tree_count(self) -> int:
         """How many trees this rank knows."""
         return len(self.trees.ids)
+
+    @property
+    def tree_ids(self) -> Ints:
+        """Of those, in the forest's order."""
+        return self.trees.ids.copy()
 
     @property
     def global_tree_count(self) -> int:

@@ -40,9 +40,9 @@ def checked_rules(fields: Fields, given: Mapping[str, str] | None) -> dict[str, 
     """A rule for every field: by default the mean for floats, and the first child's value for the rest."""
     rules = {name: "mean" if values.dtype.kind in "fc" else "first" for name, values in fields.items()}
     if not isinstance(given, Mapping | None):
-        raise UsageError(f"transfer maps fields to rules, as in {{'mass': 'sum'}}; not {given!r}")
+        raise UsageError(f"field_rules maps fields to rules, as in {{'mass': 'sum'}}; not {given!r}")
     for name, rule in (given or {}).items():
-        rules[one_of("field", name, fields)] = one_of("transfer rule", rule, _MERGES)
+        rules[one_of("field", name, fields)] = one_of("field rule", rule, _MERGES)
         if rule in ("mean", "sum") and fields[name].dtype.kind not in "fc":
             raise UsageError(f"the rule {rule!r} divides, so field {name!r} must hold floats, not {fields[name].dtype}")
     return rules

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Ints, offsets_from_counts, unrolled
 from octmesh.base.errors import UsageError
+from octmesh.base.promises import promises
 from octmesh.forest.contacts import contacts_of, target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.search import owners_of_indices
@@ -19,6 +20,7 @@ from octmesh.parallel.communicator import joined
 from octmesh.parallel.markers import owner_ranges
 
 
+@promises("global_indices owners mirrors exchange")
 class Ghosts(CellView):
     """The ghosts of one rank, by ascending `global_indices`, and so by their `owners`.
 
@@ -45,7 +47,14 @@ class Ghosts(CellView):
             if values.shape[:1] != (len(self.forest),):
                 raise UsageError(f"give a value or row for each of this rank's {len(self.forest):,} cells")
             outgoing = {rank: (values[cells],) for rank, cells in self.mirrors.items()}
-            return joined(self.forest.comm.exchange(outgoing, self._senders), [values])[0]
+            arrived = self.forest.comm.exchange(outgoing, self._senders)
+            for rank, (theirs,) in arrived.items():
+                if theirs.shape[1:] != values.shape[1:]:
+                    raise UsageError(
+                        f"rank {rank} gave rows of shape {theirs.shape[1:]} and rank {self.forest.comm.rank} "
+                        f"{values.shape[1:]}; give the same on all"
+                    )
+            return joined(arrived, [values])[0]
 
 
 def ghost_layer(forest: Forest, adjacency: str, width: int = 1) -> Ghosts:

@@ -22,7 +22,7 @@ class Located(NamedTuple):
 
     ranks: Ints
     cells: Ints  # The index on that rank.
-    global_cells: Ints
+    global_indices: Ints
 
 
 def holders(leaves: Leaves, cells: Cells | Leaves, dimension: int) -> Ints:

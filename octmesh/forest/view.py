@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bools, Floats, Ints, Keys, Levels
 from octmesh.base.errors import UsageError
+from octmesh.base.promises import promises
 from octmesh.coarse.brick import Brick
 from octmesh.forest.forest import Forest
 from octmesh.keys.cells import Cells, Leaves
@@ -20,6 +21,7 @@ from octmesh.shapes.reference import AS_CUBE
 Selection: TypeAlias = slice | ArrayLike | None
 
 
+@promises("dimension keys levels tree_ids shapes tree_data child_ranks centroids vertices edge_lengths volumes")
 class CellView:
     """Methods take `cells`, a slice, indices or a mask, and default to all of them. Arrays are read-only."""
 
@@ -101,6 +103,7 @@ class CellView:
         raise UsageError(f"cells must be a slice, indices below {len(self):,}, or a mask of that length")
 
 
+@promises("fields")
 class Batch(CellView):
     """The cells that a callback is asked about."""
 

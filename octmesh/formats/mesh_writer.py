@@ -6,7 +6,6 @@ Sizes are known and checked against the disk before any byte is written, and lar
 import contextlib
 import json
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,9 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.arrays import Array, offsets_from_counts
 from octmesh.base.choices import checked_block
-from octmesh.base.errors import UsageError
 from octmesh.base.locks import held
 from octmesh.base.memory import require_memory
+from octmesh.base.storable import storable, storable_name
 from octmesh.base.version import VERSION
 from octmesh.base.wording import size_text
 from octmesh.coarse.brick import Brick
@@ -60,8 +59,8 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     # These have any number of rows on each rank.
     listed: dict[str, Array] = {"holes/keys": forest.holes.keys, "holes/levels": forest.holes.levels}
     for name, table in mesh.tables.items():
-        numbered = storable(table | {"cell": table["cell"] + forest.first_index})
-        listed |= {f"tables/{_checked_name(name)}/{column}": values for column, values in numbered.items()}
+        numbered = storable(table | {"cell": table["cell"] + forest.first_index}, "a column")
+        listed |= {f"tables/{storable_name(name, 'a table')}/{column}": values for column, values in numbered.items()}
     # Each rank has the rows of the trees that start in its range.
     own = slice(
         *(forest.markers[comm.rank : comm.rank + 2, 0] + forest.markers[comm.rank : comm.rank + 2, 1:].any(axis=1))
@@ -172,25 +171,6 @@ def _plan_explicit(mesh: MeshData, path: Path, compact: int) -> Explicit | None:
     return explicit
 
 
-def _checked_name(name: object) -> str:
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name == "level":
-        raise UsageError(f"cannot save data named {name!r}; use letters, digits and _, and not 'level'")
-    return name
-
-
-def storable(given: dict[str, Array]) -> dict[str, Array]:
-    fields = {}
-    for name, values in given.items():
-        plain = values.dtype.kind in "biu" or values.dtype.name in ("float32", "float64")
-        if not plain or values.ndim > 2 or 0 in values.shape[1:]:
-            raise UsageError(
-                f"cannot save field {name!r}, which is {values.dtype} of shape {values.shape}; it needs integers, "
-                "float32 or float64, with a value or a row for each cell"
-            )
-        fields[_checked_name(name)] = values.view(np.uint8) if values.dtype.kind == "b" else values
-    return fields
-
-
 def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
     """Everything but the arrays that have rows from every rank."""
     forest = mesh.forest
@@ -208,7 +188,7 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
 
 def tree_rows(coarse: CoarseMesh) -> dict[str, Array]:
     """The datasets with a row for each tree that may be too large for one rank, or that only some meshes have."""
-    rows = {f"coarse/data/{name}": values for name, values in storable(dict(coarse.tree_data)).items()}
+    rows = {f"coarse/data/{name}": values for name, values in storable(coarse.tree_data, "tree data").items()}
     if isinstance(coarse, Hybrid):
         return rows | {
             f"coarse/{name}": own for name, own in coarse.columns.items() if name != "ids" and "/" not in name

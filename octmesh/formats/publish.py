@@ -17,6 +17,7 @@ import stat
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from octmesh.base import interrupts
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
@@ -28,24 +29,32 @@ from octmesh.formats.streams import STANDARD_INPUT
 _MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
 
 
-def require_not_input(target: Path, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> None:
+def names_folder(output: Any) -> bool:
+    """Whether an output is a folder, in which the result gets its default name."""
+    if not isinstance(output, str | os.PathLike):
+        raise UsageError(f"output must be a path, not {output!r}")
+    return os.path.isdir(output) or os.fspath(output).endswith(("/", os.sep))  # noqa: PTH112 (never raises)
+
+
+def _require_not_input(target: Path, inputs: Iterable[str | os.PathLike[str]]) -> None:
     for path in inputs:
         try:
             is_same = os.path.samestat(target.stat(), os.fstat(0) if path == STANDARD_INPUT else Path(path).stat())
         except (OSError, ValueError):
             continue
         if is_same:
-            raise UsageError(f"the output {target} is also an input; choose another name with {flag}")
+            raise UsageError(f"the output {target} is also an input; choose another name")
 
 
-def require_writable(path: Path) -> None:
-    """Find out before the work starts whether its result can be kept."""
+def require_writable(path: Path, inputs: Iterable[str | os.PathLike[str]] = ()) -> None:
+    """Find out before the work starts whether its result can be kept, and would replace no input."""
+    _require_not_input(path, inputs)
     if not os.path.isdir(path.parent):  # noqa: PTH112 (never raises)
-        raise OctmeshError(f"cannot write {path}: there is no folder {path.parent}; create it or change -o")
+        raise OctmeshError(f"cannot write {path}: there is no folder {path.parent}; create it or choose another path")
     # Another run may remove the file at any moment.
     with staged(path), contextlib.suppress(FileNotFoundError):
         if not stat.S_ISREG(path.stat().st_mode):
-            raise OctmeshError(f"cannot write {path}: it is not a regular file; choose another name with -o")
+            raise OctmeshError(f"cannot write {path}: it is not a regular file; choose another name")
         # Renaming would replace a file that was made read-only, and fail late on another user's in a shared folder.
         os.close(os.open(path, os.O_WRONLY))
 
@@ -77,7 +86,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OctmeshError(f"cannot write {path}: {reason(error)}; fix that or choose another -o") from None
+        raise OctmeshError(f"cannot write {path}: {reason(error)}; fix that or choose another path") from None
 
 
 def _remove_abandoned(folder: Path, prefix: str) -> None:
@@ -106,7 +115,7 @@ def replacing_several(path: Path) -> Iterator[tuple[Path, list[Path]]]:
         yield folder / path.name, files
         files += sorted(path.with_name(file.name) for file in folder.iterdir() if file.name != path.name)
         if taken := [file for file in files[1:] if file.exists() and not path.exists()]:
-            raise OctmeshError(f"{path} needs {taken[0]} too, which is already there; move that or change -o")
+            raise OctmeshError(f"{path} needs {taken[0]} too, which is already there; move that or choose another name")
         with held(path.parent):
             if files[1:]:
                 path.unlink(missing_ok=True)
@@ -126,7 +135,7 @@ def new_folder(path: Path) -> Iterator[Path]:
 def require_unused(folder: Path) -> None:
     with writing(folder):
         if folder.name in ("", "..") or (folder.exists() and (not folder.is_dir() or any(folder.iterdir()))):
-            raise OctmeshError(f"{folder} is already there; remove it, or choose another folder with -o")
+            raise OctmeshError(f"{folder} is already there; remove it, or choose another folder")
         with staged(folder):
             pass
 

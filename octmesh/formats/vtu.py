@@ -14,7 +14,7 @@ from octmesh.unstructured.grid import Grid
 
 TYPES = {"vertex": 1, "line": 3, "triangle": 5, "polygon": 7, "quad": 9, "tetra": 10, "hexahedron": 12, "wedge": 13}
 TYPES |= {"pyramid": 14, "line3": 21, "triangle6": 22, "quad8": 23, "tetra10": 24, "hexahedron20": 25, "quad9": 28}
-TYPES |= {"hexahedron27": 29}
+TYPES |= {"wedge15": 26, "pyramid13": 27, "hexahedron27": 29, "wedge18": 32}
 # meshio, like Gmsh, has a wedge's first triangle face inwards.
 _WEDGE_ORDER = [0, 2, 1, 3, 5, 4]
 _KINDS = {"i": "Int", "u": "UInt", "f": "Float"}

@@ -87,8 +87,8 @@ def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Fl
 
     flooded = region[: len(seeds)]
     if len(leaks := np.flatnonzero(np.isin(region[len(seeds) :], flooded))):
-        goal = int(found.global_cells[len(seeds) + leaks[0]])
-        path = shortest_path(ghosts, kinds != CUT, found.global_cells[: len(seeds)], goal) - forest.first_index
+        goal = int(found.global_indices[len(seeds) + leaks[0]])
+        path = shortest_path(ghosts, kinds != CUT, found.global_indices[: len(seeds)], goal) - forest.first_index
         steps = np.flatnonzero((path >= 0) & (path < len(forest)))
         centres = forest.centres(forest.leaves[path[steps]])
         order, centres = map(np.concatenate, zip(*comm.allgather((steps, centres)), strict=True))

@@ -30,17 +30,17 @@ class Found(NamedTuple):
 
 
 class VoxelIndex:
-    """A voxel is split until it reaches `level` or touches no more than `most_triangles`. Empty ones are not kept.
+    """A voxel is split until it reaches `level` or touches no more than `max_triangles`. Empty ones are not kept.
 
     `lows`, `highs` and `levels` describe the voxels, and `normals` the surface's triangles, as their corners turn.
     """
 
-    def __init__(self, surface: Surface, brick: Brick, level: int, most_triangles: int = 0) -> None:
+    def __init__(self, surface: Surface, brick: Brick, level: int, max_triangles: int = 0) -> None:
         if not isinstance(surface, Surface) or not isinstance(brick, Brick):
             raise UsageError("give a surface from read_surface or a mesh, and a Brick")
         self._brick = brick
         level = whole_number("level", level, 0, MAX_LEVEL)
-        most = whole_number("most_triangles", most_triangles, 0, 2**62)
+        most = whole_number("max_triangles", max_triangles, 0, 2**62)
         triangles = Immersion(surface, brick).on_grid
         visits, listed, voxels, sizes = None, [], [], []
         for depth in range(level + 1):

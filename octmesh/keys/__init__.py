@@ -21,3 +21,7 @@ __all__ = [
     "to_hilbert",
     "vertices",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

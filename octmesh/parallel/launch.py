@@ -6,6 +6,8 @@ import sys
 from types import TracebackType
 from typing import NamedTuple
 
+from octmesh.base.errors import UsageError
+
 # Set to 0, each process that a launcher starts works alone.
 SWITCH = "OCTMESH_MPI"
 is_guarding = True
@@ -41,6 +43,11 @@ def detect() -> Launch | None:
 def is_first_rank() -> bool:
     launch = detect()
     return launch is None or launch.rank == 0
+
+
+def require_one_process(job: str) -> None:
+    if detect():
+        raise UsageError(f"{job} works in one process; run it without an MPI launcher, or set {SWITCH}=0")
 
 
 def guard_start() -> None:

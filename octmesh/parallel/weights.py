@@ -12,7 +12,7 @@ from octmesh.parallel.markers import equal_offsets
 
 def whole_weights(weights: Array, comm: Communicator) -> Ints:
     """Collective. Sums of floats would depend on where ranks cut them, so they become the longest integers that can
-    be summed. If all are zero, all count alike."""
+    be summed, without a common factor, so that the unit does not matter. If all are zero, all count alike."""
     if weights.dtype.kind not in "biuf" or not ((weights >= 0) & np.isfinite(weights)).all():
         raise UsageError("weights must be finite numbers, none of them negative")
     is_whole = weights.dtype.kind != "f" or bool((weights % 1 == 0).all())
@@ -20,7 +20,8 @@ def whole_weights(weights: Array, comm: Communicator) -> Ints:
     spare_bits = 62 - int(comm.total(len(weights))).bit_length() - math.frexp(max(largest))[1]
     if spare_bits < 0 or not all(whole):
         weights = np.rint(np.ldexp(weights.astype(np.float64), spare_bits))
-    return weights.astype(np.int64) + (max(largest) == 0)
+    weights = weights.astype(np.int64) + (max(largest) == 0)
+    return weights // max(math.gcd(*comm.allgather(int(np.gcd.reduce(weights)))), 1)
 
 
 def weighted_offsets(weights: Array, parts: int, comm: Communicator) -> Ints:

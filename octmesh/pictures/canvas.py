@@ -8,12 +8,13 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
 from octmesh.base.errors import UsageError
-from octmesh.formats.publish import replacing, require_not_input, require_writable
+from octmesh.formats.publish import names_folder, replacing, require_writable
 
 INK = "#26303d"
 _SUFFIXES = (".png", ".svg")
@@ -46,19 +47,14 @@ def plain(text: str) -> str:
     return shown if len(shown) <= _LONGEST_TEXT else f"{shown[: _LONGEST_TEXT // 2]}…{shown[1 - _LONGEST_TEXT // 2 :]}"
 
 
-def picture_path(given: object, stem: str, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> Path:
+def picture_path(given: Any, stem: str, inputs: Iterable[str | os.PathLike[str]], flag: str = "-o") -> Path:
     """A file that can be written and is no input. A folder gets one named after `stem`."""
-    if not isinstance(given, str | os.PathLike):
-        raise UsageError(f"output must be a path, not {given!r}")
-    path = Path(given)
-    if os.path.isdir(path) or os.fspath(given).endswith(("/", os.sep)):  # noqa: PTH112 (never raises)
-        path /= stem + _SUFFIXES[0]
-    elif not path.suffix:
+    path = Path(given, stem + _SUFFIXES[0]) if names_folder(given) else Path(given)
+    if not path.suffix:
         path = path.with_name(path.name + _SUFFIXES[0])
-    require_not_input(path, inputs, flag)
+    require_writable(path, inputs)
     if path.suffix.lower() not in _SUFFIXES:
         raise UsageError(f"cannot write a picture as {path.suffix}; give {flag} a name that ends in .png or .svg")
-    require_writable(path)
     return path
 
 

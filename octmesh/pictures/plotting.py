@@ -25,7 +25,7 @@ from octmesh.pictures.cutting import outline
 from octmesh.pictures.drawing import slice_figure
 from octmesh.pictures.slicing import slice_of
 from octmesh.pictures.view import AXES, View, Wishes, chosen_view
-from octmesh.reports import Report, effort_report, files_report
+from octmesh.reports import Report
 
 
 class Picture(NamedTuple):
@@ -101,7 +101,7 @@ def picture(
         corners[:, view.plane.shown] = view.low, view.high
         report = {"field": field, "axis": AXES[view.plane.axis], "position": view.plane.position}
         report |= {"box": corners.ravel().tolist(), "cells": mesh.global_count, "cells_shown": cells}
-        return Picture(figure, report | effort_report(ranks) | ranks.broadcast(files_report(files)))
+        return Picture(figure, report | {"files": files})
 
 
 def _checked_limits(limits: object) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from octmesh.base.arrays import Floats, Int32s
+from octmesh.base.promises import promises
 from octmesh.surface.topology import apron, hole_caps, openings, topology_of
 
 # Triangles, and the (name, triangle count) of each run of them.
@@ -15,6 +16,7 @@ Solids: TypeAlias = tuple[Floats, list[tuple[str, int]]]
 _CAPS = "caps"
 
 
+@promises("triangles patch_ids patch_names bounds")
 @dataclass(frozen=True, eq=False)
 class Surface:
     triangles: Floats  # [triangle, corner, axis]

@@ -2,7 +2,11 @@
 
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.trees.backends import build_leaves
-from octmesh.trees.dynamic import Cell, HashTree, SortedTree
+from octmesh.trees.dynamic import HashTree, Octant, SortedTree
 from octmesh.trees.request import Request
 
-__all__ = ["Cell", "Cells", "HashTree", "Leaves", "Request", "SortedTree", "build_leaves"]
+__all__ = ["Cells", "HashTree", "Leaves", "Octant", "Request", "SortedTree", "build_leaves"]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -15,6 +15,7 @@ from octmesh.base import progress
 from octmesh.base.choices import ADJACENCIES, BALANCES, one_of, several, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL
+from octmesh.base.promises import promises
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Leaves
@@ -31,7 +32,7 @@ _FACING = [[child for child in range(8) if _STEP_PARENT[child][26 - way] == 26 -
 _BULK_SHARE = 100
 
 
-class Cell(NamedTuple):
+class Octant(NamedTuple):
     """`key` has one octal digit for each level, the coarsest first: 0o105 is child 5 of child 0 of child 1."""
 
     tree: int
@@ -39,7 +40,8 @@ class Cell(NamedTuple):
     level: int
 
 
-class DynamicTree(Mapping[Cell, Any]):
+@promises("balance find locate neighbours refine derefine leaves get items keys values")
+class DynamicTree(Mapping[Octant, Any]):
     """A mapping from the leaves of a brick to values. It starts as the roots, each with `value`."""
 
     _keeps_order: ClassVar[bool]
@@ -66,27 +68,27 @@ class DynamicTree(Mapping[Cell, Any]):
     def __len__(self) -> int:
         return len(self._leaves)
 
-    def __iter__(self) -> Iterator[Cell]:
+    def __iter__(self) -> Iterator[Octant]:
         return map(self._cell, self._leaf_codes())
 
-    def __getitem__(self, leaf: Cell) -> Any:
+    def __getitem__(self, leaf: Octant) -> Any:
         return self._leaves[self._leaf_key(leaf)]
 
-    def __setitem__(self, leaf: Cell, value: Any) -> None:
+    def __setitem__(self, leaf: Octant, value: Any) -> None:
         self._leaves[self._leaf_key(leaf)] = value
 
     def leaves(self) -> Leaves:
         """The leaves as sorted arrays."""
         return self._codes.to_leaves(self._leaf_codes(), len(self), self._depth, in_order=self._keeps_order)
 
-    def find(self, cell: Cell) -> Cell | None:
+    def find(self, cell: Octant) -> Octant | None:
         """The leaf that is or holds `cell`, or None if the cell is split."""
         tree, key, level = self._checked(cell)
         excess = max(level - self._depth, 0)
         found = self._holder(self._codes.pack(tree, key >> 3 * excess, level - excess))
         return None if found is None else self._cell(found)
 
-    def locate(self, point: Sequence[float]) -> Cell | None:
+    def locate(self, point: Sequence[float]) -> Octant | None:
         """The leaf that holds a point, or None if the point is outside the domain."""
         _, trees, reference = self._codes.coarse.locate(np.array([several("a point", point, 3)], np.float64))
         if len(trees) == 0:
@@ -95,9 +97,9 @@ class DynamicTree(Mapping[Cell, Any]):
         for word in encode(reference, self._depth)[0].tolist():
             key, level = key << 3 * int(LEVELS_PER_WORD[3]) | word, level + int(LEVELS_PER_WORD[3])
         depth = self._depth
-        return self.find(Cell(int(trees[0]), key >> 3 * (level - depth), depth))
+        return self.find(Octant(int(trees[0]), key >> 3 * (level - depth), depth))
 
-    def neighbours(self, leaf: Cell, across: str | Sequence[int] = "face") -> list[Cell]:
+    def neighbours(self, leaf: Octant, across: str | Sequence[int] = "face") -> list[Octant]:
         """The leaves, of any level, that share at least a "face", an "edge" or a "corner" with a leaf.
 
         `across` may instead be one direction, such as (1, 0, 0). The result is in curve order.
@@ -123,12 +125,14 @@ class DynamicTree(Mapping[Cell, Any]):
                     (found.add if self._is_leaf(child) else split.append)(child)
         return [self._cell(code) for code in in_curve_order(found)]
 
-    def refine(self, leaves: Iterable[Cell], split: Callable[[Cell, Any], Sequence[Any]] | None = None) -> list[Cell]:
+    def refine(
+        self, leaves: Iterable[Octant], split: Callable[[Octant, Any], Sequence[Any]] | None = None
+    ) -> list[Octant]:
         """Split the given leaves and those that balance then requires. Returns all that were split.
 
         Children get their parent's value, or the eight values of `split(parent, value)`.
         """
-        leaves = [leaves] if isinstance(leaves, Cell) else list(leaves)
+        leaves = [leaves] if isinstance(leaves, Octant) else list(leaves)
         deepest = max((self._codes.level(self._existing(leaf)) for leaf in leaves), default=-1)
         if deepest >= self._depth:
             # Re-keying a sorted map touches every leaf, so leave room for more levels.
@@ -140,13 +144,15 @@ class DynamicTree(Mapping[Cell, Any]):
         self._split(queues, values)
         return [self._cell(code) for code in in_curve_order(queued)]
 
-    def derefine(self, leaves: Iterable[Cell], merge: Callable[[Cell, list[Any]], Any] | None = None) -> list[Cell]:
+    def derefine(
+        self, leaves: Iterable[Octant], merge: Callable[[Octant, list[Any]], Any] | None = None
+    ) -> list[Octant]:
         """Replace the families of the given leaves by their parents. Returns the new leaves.
 
         A family stays if one of its members is split, or if merging it would break the balance. A parent gets
         its first child's value, or `merge(parent, values)`.
         """
-        codes = [self._existing(leaf) for leaf in ([leaves] if isinstance(leaves, Cell) else leaves)]
+        codes = [self._existing(leaf) for leaf in ([leaves] if isinstance(leaves, Octant) else leaves)]
         parents = {parent(code) for code in codes if self._codes.level(code) > 0}
         merged = []
         # Finest first: a merge can only ever clear the way for a coarser one.
@@ -234,22 +240,22 @@ class DynamicTree(Mapping[Cell, Any]):
             self._leaves = {self._key(key & self._code_mask): value for key, value in self._leaves.items()}
             self._order, self._code_mask = SortedList(self._leaves), 2**longest - 1
 
-    def _cell(self, code: int) -> Cell:
-        return Cell(*self._codes.unpack(code))
+    def _cell(self, code: int) -> Octant:
+        return Octant(*self._codes.unpack(code))
 
-    def _checked(self, cell: Cell) -> Cell:
+    def _checked(self, cell: Octant) -> Octant:
         tree, key, level = several("a cell", cell, 3)
         level = whole_number("a cell's level", level, 0, MAX_LEVEL)
         tree = whole_number("a cell's tree", tree, 0, self._codes.coarse.tree_count - 1)
-        return Cell(tree, whole_number(f"a key at level {level}", key, 0, 8**level - 1), level)
+        return Octant(tree, whole_number(f"a key at level {level}", key, 0, 8**level - 1), level)
 
-    def _leaf_key(self, leaf: Cell) -> int:
+    def _leaf_key(self, leaf: Octant) -> int:
         try:
             return self._key(self._existing(leaf))
         except UsageError:
             raise KeyError(leaf) from None
 
-    def _existing(self, leaf: Cell) -> int:
+    def _existing(self, leaf: Octant) -> int:
         leaf = self._checked(leaf)
         if not self._is_leaf(code := self._codes.pack(*leaf)):
             raise UsageError(f"{leaf} is not a leaf; use find or locate to get one")

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from octmesh.base.choices import BALANCES, one_of, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL
+from octmesh.base.promises import promises
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells
 from octmesh.keys.layout import word_count
 
 
+@promises("coarse split min_level balance")
 @dataclass(frozen=True, eq=False)
 class Request:
     """The coarsest forest on `coarse` in which the cells of `split` are split, no leaf is coarser than

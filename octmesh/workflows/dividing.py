@@ -16,24 +16,25 @@ from octmesh.base.limits import MAX_PARTS
 from octmesh.formats.grid_file import fitting_suffix, format_of, grid_from, write_grid
 from octmesh.formats.mesh_reader import is_octree, read_header
 from octmesh.formats.parts_folder import PartsFolder
-from octmesh.formats.publish import new_folder, require_unused
+from octmesh.formats.publish import names_folder, new_folder, require_unused
 from octmesh.formats.streams import stem_of
 from octmesh.graphs.quality import PartQuality
 from octmesh.mesh import Mesh
 from octmesh.opening import load
 from octmesh.parallel.communicator import Communicator, communicator
+from octmesh.parallel.launch import require_one_process
 from octmesh.pipeline import checked_output
 from octmesh.unstructured.parts import Division
 from octmesh.workflows.grid_parts import split_grid
 from octmesh.workflows.octree_parts import split_octree
-from octmesh.workflows.targets import grid_output, paths_among, require_one_process
+from octmesh.workflows.targets import grid_output, paths_among
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Partitioned(NamedTuple):
     labels: Array  # For each of this rank's cells. Those of an unstructured mesh are counted through all blocks.
-    quality: PartQuality
+    parts: PartQuality
     files: list[Path]
     mesh: Mesh | None  # For an octree: along the curve asked for, with the labels as its field "part".
 
@@ -46,7 +47,7 @@ class Plan:
     connected: bool = False
     keep_families: bool = False
     split: bool = False
-    format: str | None = None
+    suffix: str | None = None
     ascii: bool = False
     xdmf: bool | None = None
 
@@ -73,7 +74,7 @@ def divided(source: Any, plan: Plan, output: str | os.PathLike[str] | None, turn
         raise UsageError("say how many parts, as in --parts 8")
     parts = whole_number("--parts", comm.size if plan.parts is None else plan.parts, 1, MAX_PARTS)
     one_of("--curve", plan.curve or CURVES[0], CURVES)
-    for name in ("format", "ascii") if is_forest else ("keep_families", "xdmf"):
+    for name in ("suffix", "ascii") if is_forest else ("keep_families", "xdmf"):
         if getattr(plan, name):
             kind = "octrees" if is_forest else "unstructured meshes"
             raise UsageError(f"--{name.replace('_', '-')} does not serve {kind}; leave it out")
@@ -126,13 +127,13 @@ def _of_octree(
 def _of_grid(
     source: Any, plan: Plan, parts: int, output: Any, stem: str, folder: Path | None, turn: int
 ) -> Partitioned:
-    if suffix := plan.format and "." + plan.format.lstrip("."):
+    if suffix := plan.suffix and "." + plan.suffix.lstrip("."):
         format_of(suffix)
     with progress.stage("read"):
         grid, weights = grid_from(source), plan.weights
     suffix = suffix or fitting_suffix(block.type for block in grid.blocks)
     if output is not None:
-        output = grid_output(Path(output, stem + suffix) if os.path.isdir(output) else output, [source])  # noqa: PTH112
+        output = grid_output(Path(output, stem + suffix) if names_folder(output) else output, [source])
     if weights is not None:
         weights = np.asarray(
             grid.cell_data[one_of("cell field", weights, grid.cell_data)] if isinstance(weights, str) else weights

@@ -6,7 +6,7 @@ from typing import cast
 
 from octmesh.base import progress
 from octmesh.exports.common import Exported
-from octmesh.exports.exporting import Target, export_to, target_of
+from octmesh.exports.dispatch import Target, export_to, target_of
 from octmesh.formats.mesh_file import XDMF_SUFFIX, mesh_path
 from octmesh.mesh import Mesh
 from octmesh.opening import load

@@ -7,11 +7,13 @@ from typing import NamedTuple
 from octmesh.base import progress
 from octmesh.base.errors import UsageError
 from octmesh.formats.parts_folder import read_parts_folder
+from octmesh.formats.publish import names_folder
 from octmesh.opening import load
+from octmesh.parallel.launch import require_one_process
 from octmesh.pipeline import checked_output
 from octmesh.workflows.grid_parts import merge_grids
 from octmesh.workflows.octree_parts import merge_octrees
-from octmesh.workflows.targets import grid_output, require_one_process
+from octmesh.workflows.targets import grid_output
 
 
 class Merged(NamedTuple):
@@ -39,7 +41,7 @@ def merge(
         )
     with progress.stage("merge"):
         if parts.kind != "octree":
-            target = Path(output, stem + parts.whole_suffix) if os.path.isdir(output) else output  # noqa: PTH112
+            target = Path(output, stem + parts.whole_suffix) if names_folder(output) else output
             files, facts = merge_grids(parts, grid_output(target, parts.files), as_text=ascii)
         else:
             files = [checked_output(output, stem, parts.files, xdmf)]

@@ -21,11 +21,12 @@ from octmesh.formats.mesh_reader import is_octree
 from octmesh.formats.parts_folder import PartsFolder, read_parts_folder
 from octmesh.formats.publish import require_unused, writing
 from octmesh.mesh import Mesh
+from octmesh.parallel.launch import require_one_process
 from octmesh.parallel.threads import thread_count
 from octmesh.pipeline import checked_output
 from octmesh.workflows.dividing import Plan, divided
 from octmesh.workflows.merging import Merged, merge
-from octmesh.workflows.targets import grid_output, paths_among, require_one_process
+from octmesh.workflows.targets import grid_output, paths_among
 
 _PLACEHOLDER = re.compile(r"\{(input|output|part|round)\}")
 _POLL_SECONDS = 0.02
@@ -39,7 +40,7 @@ def remesh(
     parts: int,
     rounds: int = 2,
     jobs: int | None = None,
-    format: str | None = None,
+    suffix: str | None = None,
     ascii: bool = False,
     keep_work: bool = False,
 ) -> Merged:
@@ -66,7 +67,7 @@ def remesh(
         parts=whole_number("--parts", parts, 1, 2**24),
         connected=True,
         split=True,
-        format=format,
+        suffix=suffix,
         ascii=ascii,
         xdmf=False,
     )

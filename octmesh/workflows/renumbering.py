@@ -12,16 +12,18 @@ from octmesh.base.choices import ORDERS, one_of
 from octmesh.base.errors import UsageError
 from octmesh.formats.grid_file import grid_from, to_meshio, write_grid
 from octmesh.formats.mesh_reader import is_octree
+from octmesh.formats.publish import replacing, require_writable
+from octmesh.unstructured.grid import Grid
 from octmesh.unstructured.ordering import Frame, Locality, entity_order, locality, renumbered
 from octmesh.unstructured.topology import all_edges, all_faces
-from octmesh.workflows.targets import grid_output
+from octmesh.workflows.targets import grid_output, paths_among
 
 
 class Renumbered(NamedTuple):
     mesh: Any  # A meshio.Mesh.
     # The old number of each new point, and of each new cell. Cells are counted through all blocks.
-    point_order: Ints
-    cell_order: Ints
+    point_permutation: Ints
+    cell_permutation: Ints
     before: Locality
     after: Locality
     files: list[Path]
@@ -33,13 +35,20 @@ def renumber(
     *,
     curve: str = "hilbert",
     order: str = "ball",
+    permutations: str | os.PathLike[str] | None = None,
     ascii: bool = False,
 ) -> Renumbered:
-    """Put the points of a file or a meshio.Mesh along a curve, and its cells in "ball" or "curve" `order`."""
+    """Put the points of a file or a meshio.Mesh along a curve, and its cells in "ball" or "curve" `order`.
+
+    `permutations` is a .npz file in which to save the two of those.
+    """
     one_of("--order", order, ORDERS)
     if is_octree(mesh):
         raise UsageError(f"{mesh} is an octree, whose cells follow a curve already; change it with partition --curve")
     target = None if output is None else grid_output(output, [mesh])
+    extra = [] if permutations is None else [Path(os.fspath(permutations).removesuffix(".npz") + ".npz")]
+    for path in extra:
+        require_writable(path, paths_among([mesh]))
     with progress.stage("read"):
         grid = grid_from(mesh)
     with progress.stage("renumber"):
@@ -48,11 +57,21 @@ def renumber(
         before, after = locality(grid), locality(new)
     with progress.stage("write"):
         files = write_grid(new, target, as_text=ascii) if target else []
-    return Renumbered(to_meshio(new), points, cells, before, after, files)
+        for path in extra:
+            with replacing(path) as temporary, temporary.open("wb") as file:
+                np.savez(file, point_permutation=points, cell_permutation=cells)
+    return Renumbered(to_meshio(new), points, cells, before, after, files + extra)
 
 
-def entities(mesh: Any, kind: str, *, curve: str = "hilbert", order: str = "ball") -> Ints:
-    """All "edges" or "faces" of a file or a meshio.Mesh, once each, as rows of its point numbers padded with −1."""
-    grid = grid_from(mesh)
-    found = {"edges": all_edges, "faces": all_faces}[one_of("kind", kind, ("edges", "faces"))](grid)
-    return found[entity_order(Frame(grid, curve), found, np.arange(len(grid.points)), one_of("order", order, ORDERS))]
+def unique_edges(mesh: Any, *, curve: str = "hilbert", order: str = "ball") -> Ints:
+    """The edges of a file or a meshio.Mesh, once each, as pairs of its point numbers."""
+    return _in_order(grid := grid_from(mesh), all_edges(grid), curve, order)
+
+
+def unique_faces(mesh: Any, *, curve: str = "hilbert", order: str = "ball") -> Ints:
+    """The faces of a file or a meshio.Mesh, once each, as rows of its point numbers padded with −1."""
+    return _in_order(grid := grid_from(mesh), all_faces(grid), curve, order)
+
+
+def _in_order(grid: Grid, rows: Ints, curve: str, order: str) -> Ints:
+    return rows[entity_order(Frame(grid, curve), rows, np.arange(len(grid.points)), one_of("order", order, ORDERS))]

@@ -5,10 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from octmesh.base.errors import UsageError
 from octmesh.formats.grid_file import format_of
-from octmesh.formats.publish import require_not_input, require_writable
-from octmesh.parallel import launch
+from octmesh.formats.publish import require_writable
 
 
 def paths_among(sources: Iterable[Any]) -> list[Path]:
@@ -20,11 +18,5 @@ def grid_output(given: str | os.PathLike[str], sources: Iterable[Any]) -> Path:
     # XDMF keeps its arrays in an HDF5 file of the same stem.
     inputs += [path.with_suffix(".h5") for path in inputs if path.suffix.lower() in (".xmf", ".xdmf")]
     for target in (output, output.with_suffix(".h5"))[: 1 + (format_of(output) == "xdmf")]:
-        require_not_input(target, inputs)
-    require_writable(output)
+        require_writable(target, inputs)
     return output
-
-
-def require_one_process(job: str) -> None:
-    if launch.detect():
-        raise UsageError(f"{job} works in one process; run it without an MPI launcher, or set {launch.SWITCH}=0")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from octmesh.base import progress
-from octmesh.base.choices import one_of
+from octmesh.base.choices import one_of, pairs_in
 from octmesh.base.errors import UsageError
 from octmesh.base.wording import numbers_text
 from octmesh.forest.fields import checked_fields, checked_rules
@@ -22,10 +22,11 @@ from octmesh.formats.publish import new_folder
 from octmesh.mesh import DERIVED_FIELDS, WALL_DATA, Mesh
 from octmesh.opening import load
 from octmesh.parallel.communicator import communicator
+from octmesh.parallel.launch import require_one_process
 from octmesh.pipeline import checked_output
 from octmesh.unstructured.interpolation import Simplices
 from octmesh.unstructured.ordering import centres_of
-from octmesh.workflows.targets import grid_output, paths_among, require_one_process
+from octmesh.workflows.targets import grid_output, paths_among
 
 # Our own fields, sets, and the tags that meshio names after their formats.
 _NO_SOLUTION = re.compile(r"octmesh_|part$|(set|gmsh|medit|nastran|tetgen|ugrid|su2|avsucd|netgen|flac3d|obj):")
@@ -45,13 +46,13 @@ def transfer(
     output: str | os.PathLike[str] | None = None,
     *,
     fields: str | Sequence[str] | None = None,
-    rules: Mapping[str, str] | None = None,
+    field_rules: Mapping[str, str] | str | None = None,
     ascii: bool = False,
 ) -> Transferred:
     """Give `target` the `fields` of `source`: by default all but tags and what describes the source's own cells.
 
     Both are octrees on the same trees, and then this is collective; or both are unstructured. `target` may be a
-    folder of parts, and `output` is then a new one. `rules` are as `transfer` in `Mesh.refined`.
+    folder of parts, and `output` is then a new one. `field_rules` are as in `Mesh.refined`.
     """
     parts = read_parts_folder(target) if is_parts_folder(target) else None
     is_forest = isinstance(source, Mesh) or is_octree(source)
@@ -62,6 +63,7 @@ def transfer(
     if parts and output is None:
         raise UsageError("parts get their fields in a new folder; give an output")
     wanted = fields.replace(",", " ").split() if isinstance(fields, str) else fields
+    rules = pairs_in("--field-rules", field_rules, "mass=sum,flag=max") if isinstance(field_rules, str) else field_rules
     kind = _FromOctree if is_forest else _FromGrid
     with (source.forest.comm if isinstance(source, Mesh) else communicator()).together():
         if output is not None:
@@ -131,7 +133,7 @@ class _FromOctree:
 class _FromGrid:
     def __init__(self, source: Any, wanted: Sequence[str] | None, rules: Mapping[str, str] | None) -> None:
         if rules:
-            raise UsageError("rules serve the cell data of octrees; leave them out")
+            raise UsageError("field rules serve the cell data of octrees; leave them out")
         grid, self.outside = grid_from(source), 0
         self.names, self._simplices = _chosen(list(grid.point_data | grid.cell_data), wanted), Simplices(grid)
         self._point_names = [name for name in self.names if name in grid.point_data]

@@ -101,13 +101,13 @@ def test_fields_follow_every_change():
         assert np.array_equal(batch.fields["mass"], volumes(batch))
         return (batch.fields["origin"] == 7) & (batch.child_ranks == 7)
 
-    fine = mesh.refined(deep_in_one_cell, recursive=True, max_level=5, transfer=rules)
-    fine = scattered(fine, 1).balanced("edge", transfer=rules).partitioned(weights="mass")
+    fine = mesh.refined(deep_in_one_cell, recursive=True, max_level=5, field_rules=rules)
+    fine = scattered(fine, 1).balanced("edge", field_rules=rules).partitioned(weights="mass")
     assert np.array_equal(fine.fields["mass"], volumes(fine))
     assert np.array_equal(fine.fields["centre"], (fine.centroids() * 2 // 1 + 0.5) / 2)
-    assert np.array_equal(fine.fields["origin"], mesh.locate(fine.centroids()).global_cells)
+    assert np.array_equal(fine.fields["origin"], mesh.locate(fine.centroids()).global_indices)
 
-    roots = fine.coarsened(lambda batch: batch.fields["mass"].sum(axis=1) <= 1, recursive=True, transfer=rules)
+    roots = fine.coarsened(lambda batch: batch.fields["mass"].sum(axis=1) <= 1, recursive=True, field_rules=rules)
     found = {name: gathered(values.tolist()) for name, values in roots.fields.items()}
     assert found == {"mass": [1, 1], "centre": [[0.5, 0.5, 0.5], [1.5, 0.5, 0.5]], "origin": [0, 8], "peak": [7, 15]}
 

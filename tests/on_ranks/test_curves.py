@@ -85,7 +85,7 @@ def test_a_transfer_conserves_and_keeps_constants(name):
     target = scattered(case(name, "corner").mesh.coarsened(True).reordered("hilbert"), 2)
     source.fields = {"one": np.ones((len(source), 2)), "density": source.centroids()[:, 0] + 2, "level": source.levels}
     source.fields["mass"] = source.fields["density"]
-    moved = octmesh.transfer(source, target, rules={"mass": "sum", "level": "max"}).mesh
+    moved = octmesh.transfer(source, target, field_rules={"mass": "sum", "level": "max"}).mesh
     np.testing.assert_allclose(moved.fields["one"], 1)
     before, after = (
         [sum(gathered(m.fields["mass"])), sum(gathered(m.fields["density"] * m.volumes()))] for m in (source, moved)

@@ -180,10 +180,10 @@ def balanced_by_hand(name):
 def test_balance_is_the_least_and_data_follows(name, is_partitioned):
     mesh, least = unbalanced(name, is_partitioned).partitioned(), balanced_by_hand(name)
     mesh.fields["mass"] = mesh.volumes()
-    balanced = scattered(mesh, 5).balanced(transfer={"mass": "sum"})
+    balanced = scattered(mesh, 5).balanced(field_rules={"mass": "sum"})
     assert (gathered(described(balanced)), balanced.checksum) == least[:2]
     merged = scattered(balanced, 6).coarsened(
-        lambda cells: by_chance(cells, 0.7), recursive=True, transfer={"mass": "sum"}
+        lambda cells: by_chance(cells, 0.7), recursive=True, field_rules={"mass": "sum"}
     )
     assert merged.checksum == least[2]
     weighed = merged.partitioned(weights="mass")

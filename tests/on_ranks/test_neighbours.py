@@ -158,7 +158,7 @@ def test_points_and_cells_are_found(name, holes):
     asked = whole.mesh.levels < 30
     located = own.mesh.locate(np.r_[whole.mesh.centroids(asked), [[99, 0, 0]]])
     expected = [index.get(leaf, -1) for leaf in itertools.compress(whole.share(whole.leaves), asked)]
-    assert located.global_cells.tolist() == [*expected, -1]
+    assert located.global_indices.tolist() == [*expected, -1]
     ranks, cells, numbers = (values[located.ranks >= 0] for values in located)
     assert np.array_equal(own.mesh.rank_offsets[ranks] + cells, numbers)
 

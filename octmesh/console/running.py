@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
-from octmesh import terminal
 from octmesh.base import interrupts, progress
 from octmesh.base.errors import OctmeshError, UsageError, reason
+from octmesh.console import terminal
+from octmesh.console.terminal import Report
 from octmesh.parallel import launch
-from octmesh.summaries import Report
 
 # Some launchers kill every rank as soon as one fails, so the others leave the first this long to say why.
 _FIRST_RANK_SECONDS = 1.5
@@ -22,9 +22,12 @@ def start_clock() -> None:
     progress.add_seconds("startup", time.perf_counter() - _STARTED)
 
 
-def seconds(journal: progress.Journal, *always: str) -> Report:
-    stages = dict.fromkeys(("startup", *always), 0.0) | journal.seconds
-    return {"seconds": stages | {"total": time.perf_counter() - _STARTED}}
+def _completed(report: Report, journal: progress.Journal, stages: Sequence[str]) -> Report:
+    """Collective. With the keys that every command has."""
+    from octmesh.reports import with_costs
+
+    seconds = dict.fromkeys(("startup", *stages), 0.0) | journal.seconds
+    return with_costs(report) | {"seconds": seconds | {"total": time.perf_counter() - _STARTED}}
 
 
 @contextlib.contextmanager
@@ -44,21 +47,22 @@ def _on_all_ranks() -> Iterator[None]:
 
 
 def run(
-    work: Callable[[progress.Journal], Report],
+    work: Callable[[], Report],
     summary: Callable[[Report], list[str]],
     as_json: bool,
     quiet: bool,
     *,
     is_data: bool = False,
+    stages: Sequence[str] = (),
 ) -> None:
     """Run a command and print its report. One with an "error" is printed too, and then exits with 1.
 
-    A summary that `is_data` is printed however quiet the run is, as JSON is.
+    A summary that `is_data` is printed however quiet the run is, as JSON is. The `stages` are always listed.
     """
     with progress.recording(terminal.Terminal(quiet=quiet)) as journal:
         try:
             with _on_all_ranks():
-                report = work(journal)
+                report = _completed(work(), journal, stages)
         except OctmeshError as error:
             fail(str(error), 2 if isinstance(error, UsageError) else 1, as_json, journal.warnings)
         except MemoryError:
@@ -67,7 +71,7 @@ def run(
             fail("interrupted", interrupts.EXIT_CODE, as_json, journal.warnings)
     try:
         if as_json:
-            terminal.print_json({"files": []} | report | {"warnings": journal.warnings})
+            terminal.print_json(report | {"warnings": journal.warnings})
         elif is_data or not quiet:
             terminal.print_lines(summary(report))
     except OSError as error:

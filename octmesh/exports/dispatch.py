@@ -13,14 +13,14 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array
 from octmesh.base.choices import FORMATS, one_of
 from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.storable import storable
 from octmesh.exports.common import Exported
 from octmesh.forest.fields import checked_fields
 from octmesh.forest.forest import Forest
 from octmesh.forest.partition import part_labels, repartition
 from octmesh.forest.reorder import reordered
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIXES, MeshData
-from octmesh.formats.mesh_writer import storable
-from octmesh.formats.publish import require_not_input, require_writable, require_writable_folder
+from octmesh.formats.publish import names_folder, require_writable, require_writable_folder
 
 
 class _Format(NamedTuple):
@@ -53,9 +53,7 @@ def target_of(
     output: str | os.PathLike[str], format: str | None, stem: str, inputs: Iterable[Any], options: Mapping[str, Any]
 ) -> Target:
     """A folder gets a file named `stem`, unless it is to be the OpenFOAM case; "." is that only if it is one."""
-    if not isinstance(output, str | os.PathLike):
-        raise UsageError(f"output must be a path, not {output!r}")
-    path = Path(output)
+    is_folder, path = names_folder(output), Path(output)
     if format is None and (format := _format_named(path)) is None:
         raise UsageError(f"say which format, with --format {' or '.join(FORMATS)}")
     own = _FORMATS[one_of("format", format, FORMATS)]
@@ -66,9 +64,8 @@ def target_of(
         path = path / (stem + own.endings[0]) if path == Path() and not (path / "system").is_dir() else path
         require_writable_folder(path)
     else:
-        path = path / (stem + own.endings[0]) if path.is_dir() or os.fspath(output).endswith(("/", os.sep)) else path
-        require_writable(path)
-        require_not_input(path, inputs)
+        path = path / (stem + own.endings[0]) if is_folder else path
+        require_writable(path, inputs)
         # Readers go by the ending, and a slip must not cost another mesh.
         if _format_named(path) not in (None, format) or path.suffix.lower() in (*SUFFIXES, *XDMF_SUFFIXES):
             raise UsageError(f"{path} is named as another kind of file; give -o a name that ends in {own.endings[0]}")

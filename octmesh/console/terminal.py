@@ -8,7 +8,7 @@ import json
 import os
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -19,6 +19,7 @@ from octmesh.parallel import launch
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+Report = dict[str, Any]
 # A stage that ends sooner shows nothing, and does not pay for importing the progress bar.
 _PATIENCE_SECONDS = 0.4
 # Clears the line and shows the cursor, in case a progress bar is still up.
@@ -33,6 +34,17 @@ def _may_draw() -> bool:
     return sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
 
 
+def aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            text.rjust(width) if column in right else text.ljust(width)
+            for column, (text, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
 def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
     for line in lines if launch.is_first_rank() else ():
@@ -40,7 +52,7 @@ def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
         click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
-def print_json(report: dict[str, Any]) -> None:
+def print_json(report: Report) -> None:
     print_lines([json.dumps(report)])
 
 

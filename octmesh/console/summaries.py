@@ -1,26 +1,15 @@
-"""Reports as short text for people."""
+"""The report on one mesh or surface as a few titled lines for people."""
 
-import csv
-import io
 import os
 import shlex
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
 
 from octmesh.base.wording import count_text, numbers_text, product_text, size_text
-from octmesh.options import setting_text
+from octmesh.console.terminal import Report, aligned
 
-Report = dict[str, Any]
 _LEVELS_A_LINE = 5
 _PATCHES_SHOWN = 6
 _MANY_CELLS = 5_000_000
-_CSV_COLUMNS = (
-    *("status", "triangles", "cells", "checksum", "solid_volume", "seconds", "peak_memory", "file_size"),
-    *("estimated_memory", "estimated_file_size", "file", "reason", "warnings"),
-)
-_UNFINISHED = {"too_large": "will not fit", "failed": "failed", "skipped": "-"}
 _CHECK_TITLES = {
     "keys": "well-formed keys",
     "sorted": "sorted",
@@ -34,12 +23,12 @@ _CHECK_TITLES = {
 
 def mesh_summary(report: Report) -> list[str]:
     """For `build`, its dry run, and `info`."""
-    return _aligned(list(_mesh_rows(report)))
+    return aligned(list(_mesh_rows(report)))
 
 
 def partition_summary(report: Report) -> list[str]:
     files = _file_rows(report) if "checksum" in report and _is_one_mesh(report) else _plain_file_rows(report)
-    return _aligned([_count_row(report), *_part_rows(report["parts"]), *_effort_rows(report), *files])
+    return aligned([_count_row(report), *_part_rows(report["parts"]), *_effort_rows(report), *files])
 
 
 def merge_summary(report: Report) -> list[str]:
@@ -49,7 +38,7 @@ def merge_summary(report: Report) -> list[str]:
         else "some changed or without our ids, so all has new numbers"
     )
     parts = ("parts", f"{report['part_count']:,}, {numbers}")
-    return _aligned([parts, _count_row(report), *_effort_rows(report), *_plain_file_rows(report)])
+    return aligned([parts, _count_row(report), *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def renumber_summary(report: Report) -> list[str]:
@@ -63,11 +52,11 @@ def renumber_summary(report: Report) -> list[str]:
         (title, f"{form.format(report['before'][key])} -> {form.format(report['after'][key])}: {meaning}")
         for key, (title, form, meaning) in titles.items()
     ]
-    return _aligned([_count_row(report), *rows, *_effort_rows(report), *_plain_file_rows(report)])
+    return aligned([_count_row(report), *rows, *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def transfer_summary(report: Report) -> list[str]:
-    return _aligned([("fields", ", ".join(report["fields"])), *_effort_rows(report), *_plain_file_rows(report)])
+    return aligned([("fields", ", ".join(report["fields"])), *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def _count_row(report: Report) -> tuple[str, str]:
@@ -94,7 +83,7 @@ def inspect_summary(report: Report) -> list[str]:
         *(("" if number else "advice", advice) for number, advice in enumerate(report["advice"])),
         *(("bad edges", f"{path}: open in ParaView; kind 0 is open, 1 non-manifold") for path in report["files"]),
     ]
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def check_summary(report: Report) -> list[str]:
@@ -103,7 +92,7 @@ def check_summary(report: Report) -> list[str]:
         (_CHECK_TITLES[name], verdicts.get(passed) or f"FAILED: {report['faults'][name]}")
         for name, passed in report["checks"].items()
     ]
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def export_summary(report: Report) -> list[str]:
@@ -115,7 +104,7 @@ def export_summary(report: Report) -> list[str]:
         rows.append(("quadrant data", f"{report['data_size']} bytes: {', '.join(members)}"))
     if faces:
         report = report | {"files": [os.path.commonpath(report["files"])]}
-    return _aligned([*rows, *_effort_rows(report), *_plain_file_rows(report)])
+    return aligned([*rows, *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def plot_summary(report: Report) -> list[str]:
@@ -124,95 +113,7 @@ def plot_summary(report: Report) -> list[str]:
         ("box", " ".join(f"{value:.15g}" for value in report["box"])),
         ("cells", f"{report['cells_shown']:,} shown, of {report['cells']:,}"),
     ]
-    return _aligned([*rows, *_effort_rows(report), *_plain_file_rows(report)])
-
-
-def compare_summary(report: Report) -> list[str]:
-    rows = report["backends"]
-    is_series = len({row["level"] for row in rows}) > 1
-    notes = [
-        row["backend"] + f" at level {row['level']}" * is_series + f": {row['reason']}"
-        for row in rows
-        if row["status"] in ("too_large", "failed")
-    ]
-    files = [f"picture: {path}" for path in report.get("files", ())]
-    return (_series_table if is_series else _race_table)(rows) + notes + files
-
-
-def _race_table(rows: list[Report]) -> list[str]:
-    table = [("backend", "cells", "tree time", "peak memory", "leaves")]
-    for row in rows:
-        if row["status"] == "ok":
-            table.append((row["backend"], f"{row['cells']:,}", *_costs(row), "same" if row["agrees"] else "DIFFERENT"))
-        else:
-            table.append((row["backend"], "-", "-", "-", _UNFINISHED[row["status"]]))
-    return _aligned(table, right=(1, 2, 3))
-
-
-def _series_table(rows: list[Report]) -> list[str]:
-    """A column for each level."""
-    levels = list(dict.fromkeys(row["level"] for row in rows))
-    finished = [[row for row in rows if row["level"] == level and row["status"] == "ok"] for level in levels]
-    table = [
-        ["level", "", *map(str, levels)],
-        ["cells", "", *(f"{own[0]['cells']:,}" if own else "-" for own in finished)],
-        ["leaves", "", *(("DIFFERENT", "same")[all(row["agrees"] for row in own)] if own else "-" for own in finished)],
-    ]
-    for cost, title in enumerate(("tree time", "peak memory")):
-        for number, backend in enumerate(dict.fromkeys(row["backend"] for row in rows)):
-            texts = [_UNFINISHED.get(row["status"]) or _costs(row)[cost] for row in rows if row["backend"] == backend]
-            table.append(["" if number else title, backend, *texts])
-    return _aligned(table, right=range(2, 2 + len(levels)))
-
-
-def _costs(row: Report) -> tuple[str, str]:
-    return f"{row['seconds']['tree']:.3f} s", size_text(row["peak_memory"])
-
-
-def batch_summary(report: Report) -> list[str]:
-    builds, rows = report["builds"], [["mesh", "status", "cells", "time", "memory", "disk"]]
-    for build in builds:
-        figures = ["-"] * 4
-        if "estimated_memory" in build:
-            sizes = (f"about {size_text(build[key])}" for key in ("estimated_memory", "estimated_file_size"))
-            figures = [count_text(build["cells"]), "-", *sizes]
-        elif "cells" in build:
-            sizes = (size_text(build[key]) for key in ("peak_memory", "file_size"))
-            figures = [count_text(build["cells"]), f"{build['seconds']['total']:.2f} s", *sizes]
-        rows.append([build["name"], build["status"].replace("_", " "), *figures])
-    reasons = [f"{build['name']}: {build['reason']}" for build in builds if "reason" in build]
-    totals = ", ".join(f"{count:,} {status}" for status, count in Counter(row[1] for row in rows[1:]).items())
-    folder = f"; the files are in {Path(report['files'][0]).parent}{os.sep}" if report["files"] else ""
-    return [*_aligned(rows, right=(2, 3, 4, 5)), *reasons, f"{totals}, in {report['seconds']['total']:.2f} s{folder}"]
-
-
-def batch_csv(report: Report) -> list[str]:
-    swept = list(report["builds"][0]["sweep"])
-    rows = [["name", "input", *swept, *_CSV_COLUMNS]]
-    for build in report["builds"]:
-        cells = build | {"file": "".join(build["files"][:1]), "warnings": "; ".join(build["warnings"])}
-        cells["seconds"] = round(build["seconds"]["total"], 3) if "checksum" in build else ""
-        if "estimated_memory" in build:
-            cells["peak_memory"] = cells["file_size"] = ""
-        values = [
-            build["name"],
-            build["input"],
-            *build["sweep"].values(),
-            *(cells.get(key, "") for key in _CSV_COLUMNS),
-        ]
-        rows.append(list(map(_csv_cell, values)))
-    return list(map(_csv_line, rows))
-
-
-def _csv_cell(value: object) -> str:
-    """A spreadsheet would run text that starts as a formula does, unless an apostrophe comes first."""
-    text = setting_text(value)
-    return f"'{text}" if not isinstance(value, int | float) and text.lstrip().startswith(tuple("=+-@")) else text
-
-
-def _csv_line(cells: list[str]) -> str:
-    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(cells)
-    return line.getvalue().removesuffix("\r\n")
+    return aligned([*rows, *_effort_rows(report), *_plain_file_rows(report)])
 
 
 def _surface_row(report: Report) -> tuple[str, str]:
@@ -258,7 +159,7 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
         yield "nodes", f"{report['independent_nodes']:,} independent"
     if "parts" in report:
         yield from _part_rows(report["parts"])
-    if "seconds" in report:
+    if "backend" in report:  # A build, not `info`.
         yield from _effort_rows(report)
     yield from _file_rows(report)
 
@@ -302,7 +203,7 @@ def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
         if report["cells"] > _MANY_CELLS and report.get("trees"):
             yield "", f"or, for ParaView at about a byte a cell: octmesh export {name} --format vtkhdf"
         elif len(files) > 1:
-            yield "", f"or open {files[1]} in ParaView and slice it: from outside it is a plain box"
+            yield "", f"or open {files[1]} in ParaView and slice it: from outside, only its boundary shows"
 
 
 def _level_rows(cells_per_level: list[int]) -> Iterator[tuple[str, str]]:
@@ -315,14 +216,3 @@ def _level_rows(cells_per_level: list[int]) -> Iterator[tuple[str, str]]:
 
 def _counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
-
-
-def _aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            text.rjust(width) if column in right else text.ljust(width)
-            for column, (text, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]

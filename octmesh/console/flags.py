@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from octmesh.base.choices import BACKENDS, BALANCES, CURVES, FIELDS, FLUIDS, KEEPS, TAGS
-from octmesh.completion import PATH, Words
+from octmesh.console.completion import PATH, Words
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.rules import RULES
 
@@ -80,8 +80,8 @@ mesh_argument = click.argument("mesh", type=PATH)
 
 connected_flag = click.option("--connected", is_flag=True, help="Trade cells until each part is one piece.")
 ascii_flag = click.option("--ascii", is_flag=True, help="Write an unstructured mesh as text, not binary.")
-format_flag = click.option(
-    "--format", metavar="SUFFIX", help="Of an unstructured mesh's parts.  [default: vtu, if it fits]"
+suffix_flag = click.option(
+    "--suffix", metavar=".EXT", help="The format of an unstructured mesh's parts.  [default: .vtu, if it fits]"
 )
 content_flags = _stacked(
     choice("--backend", BACKENDS, Options.backend, "All give the same leaves; linear is the fast one."),
