@@ -15,4 +15,4 @@ octmesh export steps.h5 --format openfoam -o car --patch-types z_min=wall
 cd car
 checkMesh -allTopology > checkMesh.log
 simpleFoam > simpleFoam.log
-decomposePar > decomposePar.log   # Into the weighted parts, for a longer run on four ranks.
+decomposePar -force > decomposePar.log   # Into the weighted parts, for a longer run on four ranks.
