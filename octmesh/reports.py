@@ -129,7 +129,7 @@ def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report
         "trees": list(brick.counts) if brick else None,
         "tree_count": coarse.global_tree_count,
         "shapes": [SHAPES[shape] for shape in coarse.shapes],
-        "boundaries": list(coarse.boundary_names),
+        "boundary_names": list(coarse.boundary_names),
         "periodic": brick.periodic if brick else "",
         "cells": sum(cells_per_level),
         "cells_per_level": cells_per_level + [0] * (level + 1 - len(cells_per_level)),

@@ -175,3 +175,14 @@ def test_a_default_name_is_one_that_xdmf_readers_can_follow(octmesh_command, pee
     assert "cannot follow" in report["warnings"][0]
     assert len(peer("meshio").read(report["files"][1]).cells[0]) == 8
     assert "cannot follow" in octmesh_command("build", "rév 2:月.stl", "--level", 1, "-o", "é.h5").err
+
+
+def test_an_interrupt_during_the_first_imports_is_answered_as_any_other():
+    program = (
+        "import runpy, signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "sys.addaudithook(lambda event, of: event == 'import' and of[0] == 'click' and signal.raise_signal(2))\n"
+        "runpy.run_module('octmesh', run_name='__main__')"
+    )
+    done = subprocess.run([sys.executable, "-c", program, "info", "a.h5", "--json"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "error: interrupted\n")
+    assert json.loads(done.stdout) == {"error": "interrupted", "files": [], "warnings": []}

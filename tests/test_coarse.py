@@ -164,3 +164,9 @@ def test_nodes_refuse_a_weaker_balance():
         octmesh.build(PIPE, level=7).nodes()
     with pytest.raises(UsageError, match="needs corner balance"):
         octmesh.build(PIPE, level=7, fields="nodes", balance="face")
+
+
+@pytest.mark.parametrize("data", [{"a b": [1]}, {"rock": np.ones(1, np.float16)}, {"rock": np.ones((1, 2, 2))}])
+def test_tree_data_that_cannot_be_saved_is_refused_at_once(data):
+    with pytest.raises(UsageError, match=r"cannot save.* tree data"):
+        coarse.Hybrid(np.eye(3), {"triangle": [(0, 1, 2)]}, tree_data=data)

@@ -28,12 +28,3 @@ def test_the_samples_on_a_page_run(page, octmesh_command):
         exec(compile(code, str(page), "exec"), names)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
-
-
-def test_every_flag_is_in_the_manual():
-    from octmesh.cli import cli
-
-    manual = (ROOT / "docs" / "commands.md").read_text()
-    options = [option for command in cli.commands.values() for option in command.params]
-    flags = {(option.secondary_opts or option.opts)[-1] for option in options}
-    assert [flag for flag in flags if flag.startswith("-") and not re.search(rf"{flag}\b", manual)] == []

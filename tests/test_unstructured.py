@@ -10,7 +10,7 @@ from support import PIPE, ROOT, binary_stl, random_triangles, saved
 
 import octmesh
 from octmesh import OctmeshError, OctmeshWarning, UsageError
-from octmesh.formats.grid_file import grid_from, to_meshio, write_grid
+from octmesh.formats.grid_file import grid_from, is_streamed, to_meshio, write_grid
 from octmesh.unstructured.grid import Block, Grid
 
 NAMES = ("vertex", "line", "triangle", "quad")
@@ -465,3 +465,10 @@ def test_a_point_takes_its_value_from_the_cell_that_holds_it():
     target = meshio.Mesh((weights[:, :, None] * source.points[cells]).sum(axis=1), {"line": [(0, 1)]})
     found = octmesh.transfer(source, target, fields="noise").mesh.point_data["noise"]
     np.testing.assert_allclose(found, (weights * source.point_data["noise"][cells]).sum(axis=1))
+
+
+@pytest.mark.parametrize(("kind", "nodes"), [("wedge15", 15), ("pyramid13", 13), ("wedge18", 18)])
+def test_curved_prisms_and_pyramids_are_streamed_as_meshio_reads_them(tmp_path, kind, nodes):
+    mesh = meshio.Mesh(np.random.default_rng(0).random((nodes, 3)), {kind: [np.arange(nodes)]})
+    assert is_streamed(grid_from(mesh), tmp_path / "a.vtu")
+    assert_same(meshio.read(write_grid(grid_from(mesh), tmp_path / "a.vtu")[0]), mesh)

@@ -133,8 +133,8 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
         if report["trees"]
         else f"{report['tree_count']:,} in {report['dimension']}D: {', '.join(report['shapes'])}",
     )
-    if report["boundaries"] and not report["trees"]:
-        yield "boundaries", ", ".join(report["boundaries"])
+    if report["boundary_names"] and not report["trees"]:
+        yield "boundaries", ", ".join(report["boundary_names"])
     balance = "not balanced" if report["balance"] == "none" else f"2:1 {report['balance']} balance"
     checksum = f", checksum {report['checksum']}" if "checksum" in report else ""
     yield (

@@ -83,13 +83,13 @@ class Finding(CellView):
         return search.owners_of_indices(self.forest.rank_offsets, indices)
 
     def cell_owners(
-        self, tree_ids: ArrayLike, keys: ArrayLike, levels: ArrayLike, step: ArrayLike | None = None
+        self, tree_ids: ArrayLike, keys: ArrayLike, levels: ArrayLike, direction: ArrayLike | None = None
     ) -> tuple[Ints, Ints]:
         """Pairs (index of a cell, rank) for every rank whose range overlaps it. The cells need not be leaves.
 
-        With a `step` such as (1, 0, -1), the same for their neighbours there, in however many trees those lie.
+        With a `direction` such as (1, 0, -1), the same for their neighbours there, in however many trees those lie.
         """
-        return search.find_owners(self.forest, self._named(tree_ids, keys, levels), step)
+        return search.find_owners(self.forest, self._named(tree_ids, keys, levels), direction)
 
     def face_neighbours(self, tree_ids: ArrayLike, keys: ArrayLike, levels: ArrayLike, faces: ArrayLike) -> Neighbours:
         """The same-level cell across a face of each, in a tree of whatever shape, and its own number for that face."""

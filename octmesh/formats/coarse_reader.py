@@ -64,7 +64,7 @@ def _names(group: h5py.Group) -> tuple[str, ...]:
 
 
 def _data(group: h5py.Group, count: int, share: slice | None) -> dict[str, Array]:
-    data = member_of(group, "data") if "data" in group else {}
+    data = member_of(group, "tree_data") if "tree_data" in group else {}
     arrays = {
         name: array_of(data, name, None, (count, *member_of(data, name, h5py.Dataset).shape[1:2]), share)
         for name in data

@@ -188,7 +188,7 @@ def _write_description(file: h5py.File, mesh: MeshData, checksum: str) -> None:
 
 def tree_rows(coarse: CoarseMesh) -> dict[str, Array]:
     """The datasets with a row for each tree that may be too large for one rank, or that only some meshes have."""
-    rows = {f"coarse/data/{name}": values for name, values in storable(coarse.tree_data, "tree data").items()}
+    rows = {f"coarse/tree_data/{name}": values for name, values in storable(coarse.tree_data, "tree data").items()}
     if isinstance(coarse, Hybrid):
         return rows | {
             f"coarse/{name}": own for name, own in coarse.columns.items() if name != "ids" and "/" not in name

@@ -172,3 +172,10 @@ def test_the_checksums_in_p4ests_regression_tables(rule, counts, periodic, level
         mesh = mesh.partitioned().coarsened(lambda c: (c.levels >= 2) & (c.child_ranks == 3), recursive=True)
     mesh = mesh.partitioned().balanced("corner")
     assert (mesh.checksum, mesh.global_count) == (checksum, cells)
+
+
+@pytest.mark.parametrize("weight", [0.1, 0.5, 1.0, 3])
+def test_equal_weights_in_any_unit_cut_as_none_do(weight):
+    mesh = case("sphere", "face").mesh
+    weighed = mesh.with_parts(11, weights=np.full(len(mesh), weight))
+    assert gathered(weighed.fields["part"]) == gathered(mesh.with_parts(11).fields["part"])

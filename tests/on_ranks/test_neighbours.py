@@ -16,7 +16,7 @@ from forest_cases import (
     with_and_without_holes,
 )
 
-from octmesh import coarse
+from octmesh import OctmeshError, coarse, new
 from octmesh.base.choices import ADJACENCIES
 from octmesh.forest.contacts import BOUNDARY, HOLE
 
@@ -210,3 +210,10 @@ def test_part_quality(name, holes):
     if not own.mesh.periodic:  # There, two cells may share two faces.
         cut = [sum(len(beside[cell] - part) for cell in part) for part in parts]
         assert (quality.cut_faces_per_part, 2 * quality.cut_faces) == (cut, sum(cut))
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs other ranks")
+def test_rows_that_differ_by_rank_are_refused():
+    mesh = new(coarse.cube(), 2)
+    with pytest.raises(OctmeshError, match="give the same on all"):
+        mesh.ghosts().exchange(np.zeros((len(mesh), 1 + COMM.rank)))
