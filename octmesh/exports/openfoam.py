@@ -41,7 +41,7 @@ _MOST_LABELS = 2**31 - 1
 _LEAST_FILE_BYTES = 100  # A cell.
 _SPAN = 2**18
 _HEAD_BYTES = 2**14  # Of a file, in which to look for its count.
-_SYSTEM: dict[str, dict[str, Any]] = {
+SYSTEM: dict[str, dict[str, Any]] = {
     "controlDict": {"application": "simpleFoam", "startFrom": "latestTime", "stopAt": "endTime", "endTime": 100}
     | {"deltaT": 1, "writeControl": "timeStep", "writeInterval": 100, "writeFormat": "binary"},
     "fvSchemes": {
@@ -95,7 +95,7 @@ def write(mesh: MeshData, path: Path, *, patch_types: Mapping[str, str] | str | 
         used = [patch for patch in patches if patch.name in faces]
         for name, values in mesh.fields.items():
             _write_field(case / "0" / name, values, used)
-        for name, settings in _SYSTEM.items():
+        for name, settings in SYSTEM.items():
             write_dictionary(case / "system" / name, settings)
         if parts is not None:
             _write_labels(case / "constant" / "cellDecomposition", parts)
