@@ -22,10 +22,11 @@ stations = np.unique(terrain.triangles.reshape(-1, 3), axis=0).reshape(49, 49, 3
 stations[:, 2] += 1
 
 low = CORNER + np.array([-1560, -1560, -4120])
-mesh = octmesh.build(
+ground = octmesh.build(
     terrain,
     domain=[*low, *(low + 5120)],  # 512 cells of 10 m, which leaves wide padding round the survey.
-    fluid="above",
+    fluid="below",
+    keep="centres",  # Those below ground. The export fills the air in again, and marks it as not active.
     caps=True,  # Carries the ground on through the padding, as the patch "apron".
     tag="surface",
     cell_size=40,
@@ -35,11 +36,8 @@ mesh = octmesh.build(
         {"rule": "sphere", "centre": ORE, "radius": ORE_RADIUS, "cell_size": 10},
     ],
     balance="corner",
-    fields="distance",
 )
 
-# Keep the cells whose centres are below ground. The export fills the air in again, and marks it as not active.
-ground = mesh.without(mesh.fields["distance"] > 0)
 is_ore = np.linalg.norm(ground.centroids() - ORE, axis=1) < ORE_RADIUS
 ground.fields = {"density": is_ore * ORE_CONTRAST / 1000}  # In g/cm³, as the UBC-GIF codes have it.
 octmesh.export(ground, "survey.msh", format="ubc")
@@ -54,5 +52,5 @@ def gravity(centres, masses):
 
 anomaly = gravity(ground.centroids(is_ore), ORE_CONTRAST * ground.volumes(is_ore))
 exact = gravity([ORE], [ORE_CONTRAST * 4 / 3 * np.pi * ORE_RADIUS**3])
-print(f"{len(mesh)} cells, {len(ground)} of them below ground, and {len(stations)} stations")
+print(f"{len(ground)} cells below ground, and {len(stations)} stations")
 print(f"the anomaly peaks at {anomaly.max():.3f} mGal, within {np.abs(anomaly / exact - 1).max():.2%} of a sphere's")

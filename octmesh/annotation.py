@@ -75,12 +75,12 @@ def _with_wall_data(mesh: Mesh, immersion: Immersion, options: Options) -> tuple
                     "as --caps does, remove parts that the seeds do not reach, or refine narrow passages"
                 )
         else:
-            kinds = by_winding(immersion, forest, is_inverted=options.fluid == "inside")
+            kinds = by_winding(immersion, forest, is_inverted=options.fluid in ("inside", "below"))
         mesh.fields["kind"] = kinds.kinds
         beyond_ground = (immersion.surface.bounds - immersion.coarse.bounds)[:, :2] * [[1], [-1]] > 0
-        if options.fluid == "above" and beyond_ground.any():
+        if options.is_ground and beyond_ground.any():
             progress.warn(
-                "the domain reaches past the terrain's sides, where all is fluid; "
+                "the domain reaches past the terrain's sides, where there is no ground; "
                 "add --caps to carry the ground on, or keep --domain within them"
             )
         if options.keep != "all":

@@ -107,6 +107,10 @@ class Options:
         asks = (self.seed, self.weights, self.keep != "all", self.fluid != "outside")
         return any(asks) or not set(self.fields).isdisjoint(WALL_FIELDS)
 
+    @property
+    def is_ground(self) -> bool:
+        return self.fluid in ("above", "below")
+
     def recorded(self) -> dict[str, Any]:
         """The options that made the mesh, as JSON values that `build` takes back."""
         values = {name: value for name, value in vars(self).items() if name not in _RUN_OPTIONS}
@@ -134,6 +138,8 @@ class Options:
         one_of("--fluid", self.fluid, FLUIDS)
         one_of("--keep", self.keep, KEEPS)
         self.seed, self.outside = _points("--seed", self.seed), _points("--outside", self.outside)
+        if self.seed and self.fluid == "below":
+            raise UsageError("a seed says on which side the fluid is; for terrain, give --fluid above with it")
         if self.outside and not self.seed:
             raise UsageError("--outside tests a flood fill; give --seed too")
         if self.seed and self.fluid == "inside":

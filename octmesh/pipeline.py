@@ -109,14 +109,14 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
             comm.require_same(options.recorded(), "options")
             output = comm.broadcast(None if comm.rank else _output_of_build(job))
             surface = shared_surface(job.sources, comm)
-            surface = surface.capped() if options.caps and options.fluid != "above" else surface
+            surface = surface.capped() if options.caps and not options.is_ground else surface
             given = None if options.coarse_mesh is None else coarse_mesh_from(options.coarse_mesh)
             rules = list(map(_with_points, options.refine))
             comm.total(0)  # No rank's wait for a slower reader should count as time for the tree.
         with progress.stage("tree"):
             coarse = (given or _brick_for(surface, options)).along(options.curve)
-            surface = surface.with_apron(coarse.bounds) if options.caps and options.fluid == "above" else surface
-            immersion = Immersion(surface, coarse, is_ground=options.fluid == "above")
+            surface = surface.with_apron(coarse.bounds) if options.caps and options.is_ground else surface
+            immersion = Immersion(surface, coarse, is_ground=options.is_ground)
             request, level = _request(immersion, rules, options, comm)
         if options.dry_run:
             with progress.stage("count"):

@@ -255,6 +255,8 @@ def test_caps_carry_the_ground_on_to_the_sides(upside_down):
     mesh = build(ground, "volume_fraction", (-1, 0, 0, 1, 1, 1), **options)
     assert mesh.surface.patches == {"apron": 16, "body": 8}
     assert solid_volume(mesh) == pytest.approx(2 * 0.3 + 0.4 * 0.1**2, rel=1e-9)
+    below = build(ground, "volume_fraction", (-1, 0, 0, 1, 1, 1), **options | {"fluid": "below"})
+    np.testing.assert_allclose(below.fields["volume_fraction"], 1 - mesh.fields["volume_fraction"], atol=1e-12)
 
 
 def test_an_apron_that_would_fold_or_has_no_outline_is_refused():

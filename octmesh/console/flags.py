@@ -97,7 +97,10 @@ content_flags = _stacked(
         help=f"Extra data: {', '.join(FIELDS)}.",
     ),
     choice(
-        "--fluid", FLUIDS, Options.fluid, "Where the fluid is: outside or inside the surface, or above open terrain."
+        "--fluid",
+        FLUIDS,
+        Options.fluid,
+        "Where the fluid is: outside or inside the surface, or above or below terrain.",
     ),
     click.option(
         "--seed", type=float, nargs=3, multiple=True, metavar="X Y Z", help="Fluid is what this point reaches."
@@ -109,7 +112,7 @@ content_flags = _stacked(
         "--caps",
         is_flag=True,
         help="Close the surface's holes, such as pipe ends, with patches cap_1 and on. "
-        "Under --fluid above, carry the ground on to the domain's sides.",
+        "For terrain, carry the ground on to the domain's sides.",
     ),
     choice(
         "--keep", KEEPS, Options.keep, "Drop the solid cells; with centres, the cut cells whose centre is solid too."

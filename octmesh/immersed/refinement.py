@@ -134,7 +134,7 @@ class Refinement:
         return float(min(volume, np.prod(high - low)))
 
     def _fluid_is_enclosed(self, rule: Rule) -> bool:
-        return self.immersion.encloses(rule["seed"][0]) if rule["seed"] else rule["fluid"] == "inside"
+        return self.immersion.encloses(rule["seed"][0]) if rule["seed"] else rule["fluid"] in ("inside", "below")
 
     def _chosen(self, name: str | None) -> Bools:
         """The triangles of a patch, or of a file by its name or stem, or all."""
