@@ -1,11 +1,13 @@
 """What the benchmarks share: running octmesh and its peers again and again, each in a process of its own."""
 
+import functools
 import json
 import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +24,8 @@ from octmesh.trees.request import Request
 
 Report = dict[str, Any]
 Row = tuple[str, ...]
+HEADING = ("What", "Best time (first run)", "Peak memory")
+SINGLE = ("--threads", 1, "--no-xdmf")
 
 
 class Runs(NamedTuple):
@@ -47,30 +51,31 @@ class Runs(NamedTuple):
         return f"{size_text(self.peak)}, {self.peak / self.cells:.0f} bytes a cell"
 
 
-class Bench(NamedTuple):
+@dataclass
+class Bench:
     surface: Path
     level: int
     repeats: int
     folder: Path
-    p4est: P4est
+
+    @functools.cached_property
+    def p4est(self) -> P4est:
+        return P4est(self.folder.resolve())
 
     def repeated(self, measure: Callable[[], Report], repeats: int | None = None) -> Runs:
         return Runs([measure() for _ in range(repeats or self.repeats)])
 
     def octmesh(self, *flags: object, level: int | None = None, repeats: int | None = None, ranks: int = 1) -> Runs:
-        """`seconds["wall"]` is the whole process, as a shell would time it."""
-        command = [*launcher(ranks), "-m", "octmesh", "build", self.surface, "--level", level or self.level, *flags]
-
         def measure() -> Report:
             for earlier in self.folder.glob("mesh.*"):
                 earlier.unlink()
-            start = time.perf_counter()
-            output = subprocess.check_output([*map(str, command), "-o", str(self.folder / "mesh.h5"), "--json", "-q"])
-            report = json.loads(output)
-            report["seconds"]["wall"] = time.perf_counter() - start
-            return report
+            return command("build", self.surface, "--level", level or self.level, *flags, "-o", self.mesh, ranks=ranks)
 
         return self.repeated(measure, repeats)
+
+    @property
+    def mesh(self) -> Path:
+        return self.folder / "mesh.h5"
 
     def request(self, level: int, balance: str) -> Request:
         surface = read_surface_file(self.surface)
@@ -82,6 +87,21 @@ def launcher(ranks: int) -> list[str]:
     """The start of a command that runs this Python on so many ranks."""
     beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
     return [sys.executable] if ranks == 1 else [beside or "mpiexec", "-n", str(ranks), sys.executable]
+
+
+def command(*arguments: object, ranks: int = 1) -> Report:
+    """One of octmesh's. `seconds["wall"]` is the whole process, as a shell would time it."""
+    start, words = time.perf_counter(), [*launcher(ranks), "-m", "octmesh", *map(str, arguments), "--json", "-q"]
+    done = subprocess.run(words, capture_output=True)
+    wall, report = time.perf_counter() - start, json.loads(done.stdout or "{}")
+    if done.returncode:
+        raise click.ClickException(done.stderr.decode(errors="replace"))
+    return report | {"seconds": report["seconds"] | {"wall": wall}}
+
+
+def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Report:
+    words = [*launcher(ranks), Path(__file__).with_name(script), *arguments]
+    return json.loads(subprocess.check_output(list(map(str, words))))
 
 
 def against(peer: Runs, title: str, runs: Runs, stage: str = "tree", peer_stage: str = "tree") -> Row:

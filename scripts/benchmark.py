@@ -4,16 +4,15 @@ GROUPS are by default all. Each measurement is repeated back to back, and the ta
 the first: on a virtual machine, memory that has lain idle is much slower to touch.
 """
 
-import json
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import click
-from benching import Bench, Report, Row, against, launcher, same_mesh
-from p4est_peer import DEEPEST_LEVEL, MissingPeerError, P4est
+from benching import HEADING, SINGLE, Bench, Row, against, job, same_mesh
+from building_jobs import billion, growth, openfoam, start, tree, viewing
+from p4est_peer import DEEPEST_LEVEL, MissingPeerError
 from reading_jobs import reading, scaling
 from unstructured_jobs import curves, unstructured
 
@@ -21,25 +20,7 @@ from octmesh import OctmeshError, coarse
 from octmesh.base.wording import size_text
 from octmesh.trees import Cells, Request
 
-HEADING = ("What", "Best time (first run)", "Peak memory")
-SINGLE = ("--threads", 1, "--no-xdmf")
 FRACTAL_LEVEL = 8
-
-
-def tree(bench: Bench) -> Iterator[Row]:
-    yield HEADING
-    request = bench.request(bench.level, "face")
-    peer = bench.repeated(lambda: bench.p4est.build(request))
-    yield f"p4est, refine and balance, level {bench.level}, {peer.cells:,} cells", peer.time_text(), peer.memory_text
-    warm, deep = (bench.repeated(partial(job, 1, "tree", bench.surface, bench.level + more), 1) for more in (0, 7))
-    yield against(peer, "`linear` tree, one thread, in memory that is in use", warm)
-    ratio = (deep.best() / deep.cells) / (warm.best() / warm.cells)
-    title = f"The same at level {bench.level + 7}, {deep.cells:,} cells"
-    yield title, f"{deep.time_text()}: {ratio:.2f} times the time a cell", deep.memory_text
-    yield against(peer, "`linear` tree, one thread, in a new process", bench.octmesh(*SINGLE))
-    yield against(peer, "`linear` tree, all threads", threaded := bench.octmesh("--no-xdmf"))
-    yield against(peer, "Whole command, `--no-xdmf`", threaded, "wall")
-    yield against(peer, "Whole command with XDMF", bench.octmesh(), "wall")
 
 
 def containers(bench: Bench) -> Iterator[Row]:
@@ -67,7 +48,8 @@ def forest(bench: Bench) -> Iterator[Row]:
     if ours.reports[0]["independent_nodes"] != peer.reports[0]["independent_nodes"]:
         raise click.ClickException("octmesh and p4est count different nodes")
     yield f"p4est's lnodes, level {shallow}, {peer.cells:,} cells", peer.time_text("nodes"), peer.memory_text
-    yield against(peer, "Node numbers", ours, "nodes", "nodes")
+    yield against(peer, "Node numbers, one thread", ours, "nodes", "nodes")
+    yield against(peer, "All threads", bench.octmesh("--no-xdmf", "--fields", "nodes", level=shallow), "nodes", "nodes")
 
     request = Request(coarse.rotated_cubes(), Cells.empty(), FRACTAL_LEVEL - 4, "corner")
     peer = bench.repeated(lambda: bench.p4est.build(request, fractal=FRACTAL_LEVEL), 2)
@@ -154,15 +136,15 @@ def trees(bench: Bench) -> Iterator[Row]:
         yield str(ranks), f"{found['trees']:,}", *memory, *((moving, ratio) if ranks == 2 else ("", ""))
 
 
-def job(ranks: int, *arguments: object, script: str = "forest_jobs.py") -> Report:
-    command = [*launcher(ranks), Path(__file__).with_name(script), *arguments]
-    return json.loads(subprocess.check_output(list(map(str, command))))
-
-
 GROUPS = {
     group.__name__: group
     for group in (
         tree,
+        openfoam,
+        growth,
+        billion,
+        start,
+        viewing,
         containers,
         forest,
         traffic,
@@ -187,12 +169,12 @@ def main(surface: Path, groups: tuple[str, ...], level: int, repeats: int) -> No
     # Beside the caller's files, because the system's temporary folder may be held in memory.
     with tempfile.TemporaryDirectory(prefix="benchmark-", dir=".") as name:
         try:
-            bench = Bench(surface, level, repeats, Path(name), P4est(Path(name).resolve()))
+            bench = Bench(surface, level, repeats, Path(name))
             bench.octmesh(level=2, repeats=1)  # Fills the kernel cache.
             for group in groups or GROUPS:
                 for number, row in enumerate(GROUPS[group](bench)):
-                    rule = f"\n{'|---' * len(row)}|" * (number == 0)
-                    print(f"{chr(10) * (number == 0)}| {' | '.join(row)} |{rule}", flush=True)
+                    heading = f"\n## {group}\n\n" * (number == 0)
+                    print(f"{heading}| {' | '.join(row)} |" + f"\n{'|---' * len(row)}|" * (number == 0), flush=True)
         except (MissingPeerError, OctmeshError, OSError, subprocess.CalledProcessError) as error:
             raise click.ClickException(str(error)) from None
 

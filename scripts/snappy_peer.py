@@ -56,17 +56,17 @@ def castellate(surface: Path, case: Path, domain: Sequence[float], level: int) -
     snappy |= {"castellatedMeshControls": controls, "addLayersControls": {}, "mergePatchFaces": "false"}
     snappy |= {"snapControls": {"nSmoothPatch": 0, "tolerance": 1, "nSolveIter": 0, "nRelaxIter": 0}}
     snappy |= {"meshQualityControls": limits | {"nSmoothScale": 0, "errorReduction": 1}}
-    files = SYSTEM | {"blockMeshDict": {"vertices": f"({points})", "blocks": block, "boundary": "()"}, "snappyHexMeshDict": snappy}
+    files = SYSTEM | {
+        "blockMeshDict": {"vertices": f"({points})", "blocks": block, "boundary": "()"},
+        "snappyHexMeshDict": snappy,
+    }
     for name, settings in files.items():
         write_dictionary(case / "system" / name, settings)
     run("blockMesh", case)
     start = time.perf_counter()
     said = run("snappyHexMesh", case, "-overwrite")
     wall = time.perf_counter() - start
-    return {
-        "cells": int(re.findall(r"cells:(\d+)", said)[-1]),
-        "seconds": {"wall": wall, "castellation": float(re.findall(r"Mesh refined in = ([\d.]+)", said)[-1])},
-    }
+    return {"cells": int(re.findall(r"cells:(\d+)", said)[-1]), "seconds": {"wall": wall}}
 
 
 def _vector(values: Sequence[float]) -> str:

@@ -10,7 +10,7 @@ import hashlib
 import re
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,6 +19,7 @@ import numpy as np
 from numba.core import event
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from octmesh.base import progress
 from octmesh.base.errors import reason
@@ -29,6 +30,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (octmesh[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
+# Those whose cached kernels are known to need nothing but the runtime.
+_KNOWN_VERSIONS = [(0, minor) for minor in range(61, 69)]
 
 # Wraps an index that cannot be negative, which spares a hot loop the test for counting from the end.
 unsigned = cast(Callable[[int], int], np.uint64)
@@ -37,6 +40,20 @@ signed = cast(Callable[[int], int], np.int64)
 
 
 def kernel(function: Function) -> Function:
+    """A function that Python calls. A command pays only for those that it uses, even to look for their caches."""
+    dispatchers, lock = list[Function](), threading.Lock()
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> Any:
+        if not dispatchers:
+            with lock, _clock.running():
+                dispatchers[:] = dispatchers or [_dispatcher(function)]
+        return dispatchers[0](*arguments)
+
+    return cast(Function, call)
+
+
+def _dispatcher(function: Function) -> Function:
     # numba names cache files after the function and watches only its own file. With a digest of all that
     # the file imports in the name, an edit to a helper or table elsewhere cannot leave a stale kernel.
     function.__qualname__ += "_" + source_digest(function.__module__) + "_checked" * bool(numba.config.BOUNDSCHECK)
@@ -57,8 +74,16 @@ def kernel(function: Function) -> Function:
             return compile_or_load(signature)
 
     dispatcher.compile = in_turn
+    if numba.version_info.short in _KNOWN_VERSIONS:
+        dispatcher._cache.load_overload = functools.partial(_load_without_compiler, dispatcher._cache)
     _forgive_failures(dispatcher._cache, lambda: folder.glob(f"*.{function.__qualname__}-*"))
     return cast(Function, dispatcher)
+
+
+def _load_without_compiler(cache: Any, signature: object, context: Any) -> Any:
+    """numba would first import all that it can compile, SciPy too, which takes longer than the rest of a start."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
 
 
 def _forgive_failures(cache: Any, files: Callable[[], Iterable[Path]]) -> None:
@@ -140,6 +165,14 @@ class _StartupClock(event.Listener):  # type: ignore[misc]
         self._holders = 0
         self._since = 0.0
 
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self.on_start(None)
+        try:
+            yield
+        finally:
+            self.on_end(None)
+
     def on_start(self, _: object) -> None:
         with self._lock:
             if self._holders == 0:
@@ -178,6 +211,6 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def on_end(self, _: object) -> None: ...
 
 
-_announcer = _Announcer()
-event.register("numba:compiler_lock", _StartupClock())
+_announcer, _clock = _Announcer(), _StartupClock()
+event.register("numba:compiler_lock", _clock)
 event.register("numba:compile", _announcer)

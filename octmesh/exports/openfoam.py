@@ -28,8 +28,7 @@ from octmesh.forest.polyhedra import BYTES_PER_CELL, Polygons, Polyhedra, picked
 from octmesh.formats.mesh_file import MeshData
 from octmesh.formats.publish import require_disk, updating_folder
 from octmesh.graphs.pieces import Pieces
-from octmesh.parallel.streaming import stream_threads
-from octmesh.parallel.threads import spans
+from octmesh.parallel.threads import spans, stream_threads
 from octmesh.shapes.reference import HEXAHEDRON
 from octmesh.surface.distance import Triangles
 from octmesh.surface.surface import Surface

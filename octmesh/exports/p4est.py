@@ -22,8 +22,7 @@ from octmesh.exports.common import Exported, parts_of
 from octmesh.formats.mesh_file import MeshData
 from octmesh.formats.publish import replacing, require_disk
 from octmesh.keys.geometry import points_in_cells
-from octmesh.parallel.streaming import stream_threads
-from octmesh.parallel.threads import spans
+from octmesh.parallel.threads import spans, stream_threads
 from octmesh.shapes.cube import corner_offsets, direction_number, face_tables
 
 _FORMATS = {2: 0x2000009, 3: 0x3000009}

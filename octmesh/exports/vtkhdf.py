@@ -18,8 +18,7 @@ from octmesh.formats.mesh_file import MeshData
 from octmesh.formats.mesh_writer import fixed_text
 from octmesh.formats.publish import replacing, require_disk
 from octmesh.formats.slabs import opened_to_write
-from octmesh.parallel.streaming import stream_threads
-from octmesh.parallel.threads import spans
+from octmesh.parallel.threads import spans, stream_threads
 
 _BYTES_PER_CELL = 13
 _SPAN = 2**20

@@ -15,8 +15,7 @@ from octmesh.formats import explicit, vtu, xdmf
 from octmesh.formats.mesh_file import MeshData
 from octmesh.formats.publish import replacing, require_disk
 from octmesh.formats.vtu import Content, Stream
-from octmesh.parallel.streaming import stream_threads
-from octmesh.parallel.threads import SPAN_CELLS, spans
+from octmesh.parallel.threads import SPAN_CELLS, spans, stream_threads
 from octmesh.shapes.cube import corner_offsets
 from octmesh.shapes.reference import CORNER_COUNTS
 

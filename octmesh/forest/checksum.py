@@ -39,7 +39,7 @@ def terms_of(cells: Cells, coarse: CoarseMesh) -> Ints:
             Cells(coarse.trees.ids[cells.trees].astype(np.int32), cells.keys, cells.levels), coarse.dimension
         )
     terms = np.empty((len(offsets) - 1, 3), np.int64)
-    _sum_records(cells.keys, cells.levels, offsets, coarse.dimension, terms)
+    _sum_records(cells.keys, cells.levels, offsets, coarse.dimension, np.empty(len(cells), np.int64), terms)
     starts = cells[offsets[:-1]].to_rows()
     starts[:, 0] = coarse.trees.ids[starts[:, 0]] if coarse.curve.name == "morton" else starts[:, 0]
     return np.column_stack([terms, starts])
@@ -55,36 +55,48 @@ def from_terms(terms: Ints, comm: Communicator) -> str:
 
 
 @kernel
-def _sum_records(keys: Keys, levels: Levels, offsets: Ints, dimension: int, terms: Ints) -> None:
+def _sum_records(keys: Keys, levels: Levels, offsets: Ints, dimension: int, scratch: Ints, terms: Ints) -> None:
+    if dimension == 3 and keys.shape[1] == 1:  # As constants, they let the compiler vectorise the loop.
+        _sum_corners(keys.reshape(-1), 1, levels, 3, scratch)
+    else:
+        _sum_corners(keys.reshape(-1), keys.shape[1], levels, dimension, scratch)
     for run in range(len(terms)):
-        if dimension == 3:  # As a constant, it turns the bit masks into constants too.
-            size, low, high = _sums_of(keys, levels, offsets[run], offsets[run + 1], 3)
-        else:
-            size, low, high = _sums_of(keys, levels, offsets[run], offsets[run + 1], dimension)
+        size, low, high = _sums_of(keys, levels, scratch, offsets[run], offsets[run + 1], dimension)
         terms[run, 0], terms[run, 1], terms[run, 2] = size, low % _MODULUS, high % _MODULUS
 
 
 @helper
 def _added(low: int, high: int, value: int) -> tuple[int, int]:
-    """The sums after four more bytes. With the bytes 16 bits apart, a product's top 16 bits are a weighted sum."""
-    apart = (value & 0xFFFF) | (value & 0xFFFF0000) << 16
-    apart = (apart | apart << 8) & 0x00FF00FF00FF00FF
-    return low + (apart * 0x0001000100010001 >> 48), high + 4 * low + (apart * 0x0001000200030004 >> 48)
+    """The sums after four more bytes."""
+    for shift in range(24, -1, -8):
+        low += value >> shift & 255
+        high += low
+    return low, high
 
 
 @helper
-def _sums_of(keys: Keys, levels: Levels, start: int, stop: int, dimension: int) -> tuple[int, int, int]:
-    """The sums of one span stay far below 2^63."""
+def _sum_corners(words: Keys, width: int, levels: Levels, dimension: int, sums: Ints) -> None:
+    """The two sums of each leaf's coordinates and level alone, with the weighted one in the upper half."""
     excess = LEVELS_PER_WORD[dimension] - _ROOT_BITS[dimension]
-    size = low = high = 0
-    for cell in range(start, stop):
-        first_word, level = signed(keys[unsigned(cell), 0]), signed(levels[unsigned(cell)])
+    for cell in range(len(levels)):
+        first_word, low, high = signed(words[unsigned(cell * width)]), 0, 0
         for axis in range(dimension):
             low, high = _added(low, high, gather(first_word >> axis, dimension) >> excess)
-        low, high = _added(low, high, level)
-        size += 4 * dimension + 4
-        for word in range(DIGIT_WORD[dimension, level] + 1 if level > _ROOT_BITS[dimension] else 0):
-            low, high = _added(low, high, signed(keys[cell, word]) >> 32)
-            low, high = _added(low, high, signed(keys[cell, word]))
-            size += 8
+        low, high = _added(low, high, signed(levels[cell]))
+        sums[cell] = high << 32 | low
+
+
+@helper
+def _sums_of(keys: Keys, levels: Levels, sums: Ints, start: int, stop: int, dimension: int) -> tuple[int, int, int]:
+    """The sums of one span stay far below 2^63."""
+    record, deepest = 4 * dimension + 4, _ROOT_BITS[dimension]
+    size, low, high = record * (stop - start), 0, 0
+    for cell in range(start, stop):
+        own, level = sums[unsigned(cell)], signed(levels[unsigned(cell)])
+        low, high = low + (own & 0xFFFFFFFF), high + record * low + (own >> 32)
+        if level > deepest:
+            for word in range(DIGIT_WORD[dimension, level] + 1):
+                low, high = _added(low, high, signed(keys[cell, word]) >> 32)
+                low, high = _added(low, high, signed(keys[cell, word]))
+                size += 8
     return size, low, high

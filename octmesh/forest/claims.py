@@ -28,6 +28,10 @@ class Sharing(NamedTuple):
     holders: Ints  # [point]: child × 8 + corner for each child that has the point as a corner, and then −1
     ways: Ints  # The directions that share any such point
     corners: Ints  # [corner]: its point
+    # [point, 3]: the directions of the split cells that could share it, and the same point of theirs. With fewer
+    # than three, the rest are the cell itself.
+    beside: Ints
+    mirrored: Ints
 
 
 class Visit(NamedTuple):
@@ -44,6 +48,25 @@ class Visit(NamedTuple):
     has_holes: bool
 
 
+class Scratch(NamedTuple):
+    """A kernel that made these itself would count references to every view, at more than the cost of its work."""
+
+    near: Int32s  # [level, direction]: node
+    values: Ints  # [level, point]
+    path: Ints
+    wrapped: Ints
+    lineage: Ints
+    best: Ints
+    points: Ints
+    sharers: Ints
+
+    @staticmethod
+    def new(depth: int, dimension: int, most_links: int) -> "Scratch":
+        by_level, corners = (depth + 1, 3**dimension), 2**dimension
+        shapes = (by_level, *[depth + 1] * 3, 3**dimension, (corners + 1, corners), 3**dimension * (1 + most_links))
+        return Scratch(np.empty(by_level, np.int32), *(np.empty(shape, np.int64) for shape in shapes))
+
+
 @functools.cache
 def sharing_tables(dimension: int) -> Sharing:
     cube = cube_tables(dimension)
@@ -55,7 +78,10 @@ def sharing_tables(dimension: int) -> Sharing:
         found = np.argwhere(cube.corner_point == point) @ (8, 1)
         row[: len(found)] = found
     ways = np.flatnonzero(is_middle & steps.any(axis=1))
-    return Sharing(np.array(middles), holders, ways, direction_number(2 * corner_offsets(dimension) - 1))
+    stay, points = len(steps) // 2, np.arange(len(steps))
+    beside = np.array([[*(way for way in ways if middles[way] >> point & 1), stay, stay, stay][:3] for point in points])
+    corners = direction_number(2 * corner_offsets(dimension) - 1)
+    return Sharing(np.array(middles), holders, ways, corners, beside, points[:, None] - 2 * (beside - stay))
 
 
 @helper
@@ -100,6 +126,66 @@ def _use(claims: Ints, owner: int, visit: Visit, numbered: bool) -> int:
     if owner >= 0 and visit.first <= leaf < visit.stop:
         claims[unsigned(leaf)] |= 1 << (owner & 7)
     return 0
+
+
+@helper
+def _resolve_within(
+    children: Int32s,
+    sharing: Sharing,
+    near: Int32s,
+    pending: int,
+    claims: Ints,
+    visit: Visit,
+    numbered: bool,
+    values: Ints,
+) -> int:
+    """The first try of `_resolve` where all neighbours are in the same tree. Gives the points that need another."""
+    failed = 0
+    while pending:
+        point, chosen = unsigned(trailing_zeros(pending)), signed(near[len(near) // 2]) * 32
+        pending &= pending - 1
+        chosen += signed(point)
+        for sharer in range(3):
+            # Without its sign, any node but a split cell comes last.
+            other = near[unsigned(sharing.beside[point, sharer])] & 0xFFFFFFFF
+            chosen = min(chosen, other * 32 + sharing.mirrored[point, sharer])
+        holder = sharing.holders[unsigned(chosen & 31), 0]
+        owner = _corner_leaf(children, children[unsigned(chosen >> 5), unsigned(holder >> 3)], holder & 7)
+        values[point] = _use(claims, owner, visit, numbered)
+        failed |= int(owner < 0) << signed(point)
+    return failed
+
+
+@helper
+def _survey(near: Int32s, sharing: Sharing, limit: int, directions: int) -> tuple[int, int, int]:
+    """Bits for the points that a split cell before `limit` shares, those that hang, and the ways out of the tree."""
+    taken = hangs = exits = 0
+    for way in range(directions):
+        other, middles = signed(near[way]), sharing.middles[way] & -int(way != directions // 2)
+        taken |= middles & -int(unsigned(other) < unsigned(limit))
+        hangs |= middles & -int(other < OUTSIDE)
+        exits |= int((other == OUTSIDE) & (middles != 0)) << way
+    return taken, hangs, exits
+
+
+@helper
+def _write_corners(
+    family: Int32s, points: Ints, hangs: int, values: Ints, visit: Visit, cells: Array, hanging: Bytes, count: int
+) -> None:
+    """points[child] has the point at each of its places in `cells`, and points[count] the parent's corner there."""
+    for child in range(count):
+        row = leaf_node(family[child]) - visit.first
+        if 0 <= row < visit.stop - visit.first:
+            mask, own = 0, cells[unsigned(row)]
+            if visit.as_nodes:
+                for place in range(count):
+                    hung = hangs >> points[child, place] & 1
+                    mask |= hung << place
+                    own[place] = values[unsigned(points[unsigned(count if hung else child), place])]
+                hanging[unsigned(row)] = mask
+            else:
+                for place in range(count):
+                    own[place] = values[unsigned(points[child, place])]
 
 
 @helper
@@ -160,6 +246,7 @@ def visit_leaves(
     corner_order: Ints,
     cells: Array,
     hanging: Bytes,
+    scratch: Scratch,
 ) -> None:
     """Go through the split cells above a span of leaves, depth first.
 
@@ -167,14 +254,14 @@ def visit_leaves(
     a bit for each corner that hangs. Such a corner gets the node at the same corner of the leaf's parent.
     """
     children, directions, numbered = hierarchy.children, len(cube.steps), len(cells) > 0
-    stay, levels = directions // 2, hierarchy.depth + 1
-    near, values = np.empty((levels, directions), np.int32), np.empty((levels, directions), np.int64)
-    path, wrapped, lineage = np.empty(levels, np.int64), np.empty(levels, np.int64), np.empty(levels, np.int64)
-    best = np.empty(directions, np.int64)
+    stay, (near, values, path, wrapped, lineage, best, points, sharers) = directions // 2, scratch
+    for place, corner in enumerate(corner_order):
+        points[len(corner_order), place] = sharing.corners[corner]
+        for child in range(len(corner_order)):
+            points[child, place] = cube.corner_point[child, corner]
 
     for tree in range(visit.first_tree, visit.last_tree + 1):
         sides = tree * directions
-        sharers = np.empty(directions + links.offsets[sides + directions] * 3 - links.offsets[sides] * 3, np.int64)
         for corner in range(len(sharing.corners)):
             owner = _root_corner_owner(hierarchy, cube, links, tree, corner, visit.as_nodes)
             values[0, sharing.corners[corner]] = _use(claims, owner, visit, numbered)
@@ -206,16 +293,18 @@ def visit_leaves(
 
             # Where a cell has holes at a point, a hanging corner may still need the node that a later cell has there.
             limit = len(children) if visit.as_nodes and visit.has_holes else cell
-            count = hangs = taken = exits = 0
-            for index in range(len(sharing.ways)):
-                way = sharing.ways[index]
-                other, middles = signed(near[unsigned(level), unsigned(way)]), sharing.middles[unsigned(way)]
-                is_earlier = int(unsigned(other) < unsigned(limit))
-                sharers[unsigned(count)] = other << 16 | way << 8
-                count += is_earlier
-                taken |= middles & -is_earlier
-                hangs |= middles & -int(other < OUTSIDE)
-                exits |= int(other == OUTSIDE) << way
+            around, count = near[unsigned(level)], 0
+            taken, hangs, exits = (
+                _survey(around, sharing, limit, 27) if directions == 27 else _survey(around, sharing, limit, directions)
+            )
+            # An earlier cell's points cannot be claimed here, unless it may have nothing but holes at them.
+            pending = sharing.middles[stay] & ~(0 if numbered or visit.has_holes else taken)
+            if not exits:
+                pending &= ~hangs if visit.as_nodes else -1
+                pending = _resolve_within(children, sharing, around, pending, claims, visit, numbered, own)
+            for way in sharing.ways[: len(sharing.ways) if pending or exits else 0]:
+                sharers[unsigned(count)] = signed(around[unsigned(way)]) << 16 | way << 8
+                count += int(unsigned(signed(around[unsigned(way)])) < unsigned(limit))
             while exits:
                 way = trailing_zeros(exits)
                 exits &= exits - 1
@@ -229,21 +318,12 @@ def visit_leaves(
                         hangs |= sharing.middles[way] & -int(other < OUTSIDE)
 
             hangs &= -int(visit.as_nodes)
-            # An earlier cell's points cannot be claimed here, unless it may have nothing but holes at them.
-            pending = sharing.middles[stay] & ~hangs & ~(0 if numbered or visit.has_holes else taken)
+            pending &= ~hangs
             _resolve(children, cube, sharing, sharers, count, cell, pending, best, claims, visit, numbered, own)
-
-            for child in range(children.shape[1] if numbered else 0):
-                row, points = leaf_node(children[cell, child]) - visit.first, cube.corner_point[child]
-                if 0 <= row < visit.stop - visit.first:
-                    mask = 0
-                    for place in range(len(corner_order)):
-                        corner = unsigned(corner_order[place])
-                        hung = hangs >> points[corner] & 1
-                        mask |= hung << place
-                        cells[unsigned(row), place] = own[unsigned(sharing.corners[corner] if hung else points[corner])]
-                    if visit.as_nodes:
-                        hanging[unsigned(row)] = mask
+            if len(corner_order) == 8:
+                _write_corners(children[cell], points, hangs, own, visit, cells, hanging, 8)
+            else:
+                _write_corners(children[cell], points, hangs, own, visit, cells, hanging, len(corner_order))
 
 
 @kernel

@@ -67,15 +67,15 @@ def contacts_of(
     ways = np.r_[sides.ways if adjacency == "face" else directions(adjacency, coarse.dimension), steps.stay]
     depth = leaves.keys.shape[1] * int(LEVELS_PER_WORD[forest.dimension]) + targets.depth
     tree = int(np.searchsorted(leaves.tree_offsets, span.start, "right")) - 1
+    given = (query, tree, span.start, span.stop, targets.roots, targets.children)
+    near = (depth + 1, 1 + len(ways) * max(1, coarse.most_links))
+    shapes = near, (depth + 1, steps.behind.shape[1], 2), (2, depth + 1), (4 * depth + 4,)
+    scratch = [np.empty(shape, np.int64) for shape in shapes]
     # Only the rows that get written take up memory.
     count = 2 * len(ways) * min(span.stop - span.start, 2**18) + 64
     while True:
         found = np.empty((count, 5), np.int32)
-        near = np.empty((depth + 1, 1 + len(ways) * max(1, coarse.most_links)), np.int64)
-        bounds = (tree, span.start, span.stop)
-        count = _search(
-            query, *bounds, targets.roots, targets.children, steps, coarse.links, ways, complete, near, found
-        )
+        count = _search(*given, steps, coarse.links, ways, complete, *scratch, found)
         if count <= len(found):
             return Contacts(*found[:count].T)
 
@@ -164,16 +164,14 @@ def _search(
     ways: Ints,
     complete: bool,
     near: Ints,
+    ends: Ints,
+    lineage: Ints,
+    stack: Ints,
     found: Int32s,
 ) -> int:
     """Write the contacts for which there is room, and say how many there are in all."""
     dimension, least, count, previous, child = query.dimension, 1 - int(complete), 0, -1, 0
-    ends = np.empty((len(near), steps.behind.shape[1], 2), np.int64)
-    states, types, stack = (
-        np.empty(len(near), np.int64),
-        np.empty(len(near), np.int64),
-        np.empty(4 * len(near), np.int64),
-    )
+    states, types = lineage[0], lineage[1]
     while leaf < stop:
         while query.tree_offsets[tree + 1] <= leaf:
             tree, previous = tree + 1, -1

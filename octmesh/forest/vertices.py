@@ -3,9 +3,9 @@
 import numpy as np
 
 from octmesh.base.arrays import Array, Bytes, Floats, Int32s, Ints, Keys, Levels, offsets_from_counts
-from octmesh.base.bits import trailing_zeros
-from octmesh.base.jit import kernel, unsigned
-from octmesh.forest.claims import Visit, number_claims, sharing_tables, visit_leaves
+from octmesh.base.bits import count_ones
+from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.forest.claims import Scratch, Visit, number_claims, sharing_tables, visit_leaves
 from octmesh.forest.contacts import target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import ghost_layer, with_ghosts
@@ -17,6 +17,8 @@ from octmesh.shapes.cube import cube_tables
 # The hierarchy, and a claim for each leaf.
 BYTES_PER_CELL = 15
 _NO_MASKS = np.empty(0, np.uint8)
+# [byte]: the places of its bits that are set, and then any.
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, axis=1, kind="stable").astype(np.int32)
 
 
 class Vertices:
@@ -65,33 +67,62 @@ class Vertices:
         splits = np.searchsorted(hierarchy.first_leaves, np.array((first, stop), np.int32))
         visit = Visit(first, stop, *trees.tolist(), *splits.tolist(), self._as_nodes, self._has_holes)  # type: ignore[call-arg]
         tables = (cube_tables(forest.dimension), sharing_tables(forest.dimension), forest.coarse.links)
-        visit_leaves(hierarchy, *tables, visit, self._claims, corner_order, cells, hanging)
+        scratch = Scratch.new(hierarchy.depth, forest.dimension, forest.coarse.most_links)
+        visit_leaves(hierarchy, *tables, visit, self._claims, corner_order, cells, hanging, scratch)
 
     def points(self, span: slice) -> Floats:
         """The coordinates of the vertices that the leaves own, in the order of their numbers."""
         forest, count = self._forest, self.first_of(span.stop) - self.first_of(span.start)
         cells = forest.coarse.in_morton(forest.leaves[span])
         trees, reference = np.empty(count, np.int32), np.empty((count, forest.dimension))
-        _owned_corners(cells.trees, cells.keys, cells.levels, self._own_claims[span], trees, reference)
+        scratch = np.empty((forest.dimension, len(cells))), np.empty(count + 8, np.int32)
+        _owned_corners(cells.trees, cells.keys, cells.levels, self._own_claims[span], *scratch, trees, reference)
         return forest.coarse.place(trees, reference)
 
 
 @kernel
 def _owned_corners(
-    cell_trees: Int32s, keys: Keys, levels: Levels, claims: Ints, trees: Int32s, reference: Floats
+    cell_trees: Int32s,
+    keys: Keys,
+    levels: Levels,
+    claims: Ints,
+    lows: Floats,
+    owners: Int32s,
+    trees: Int32s,
+    reference: Floats,
 ) -> None:
-    dimension = reference.shape[1]
-    low = np.empty(dimension)
+    """In three loops without a branch, since the count of a leaf's corners cannot be predicted."""
     count = 0
     for leaf in range(len(keys)):
-        owned = claims[leaf] & 255
-        for axis in range(dimension if owned else 0):
-            low[axis] = lower_bound(keys, leaf, axis, dimension)
-        length = EDGE_LENGTHS[levels[leaf]]
-        while owned:
-            corner = trailing_zeros(owned)
-            owned &= owned - 1
-            trees[unsigned(count)] = cell_trees[leaf]
-            for axis in range(dimension):
-                reference[unsigned(count), axis] = low[axis] + length * (corner >> axis & 1)
-            count += 1
+        owned = unsigned(claims[leaf] & 255)
+        for place in range(8):
+            owners[unsigned(count + place)] = 8 * leaf + _SET_BITS[owned, place]
+        count += count_ones(owned)
+    words, flat = keys.reshape(-1), reference.reshape(-1)
+    if len(lows) == 3 and keys.shape[1] == 1:
+        _place_corners(cell_trees, words, levels, lows, owners, trees, flat, 3, 1)
+    else:
+        _place_corners(cell_trees, words, levels, lows, owners, trees, flat, len(lows), keys.shape[1])
+
+
+@helper
+def _place_corners(
+    cell_trees: Int32s,
+    words: Keys,
+    levels: Levels,
+    lows: Floats,
+    owners: Int32s,
+    trees: Int32s,
+    reference: Floats,
+    dimension: int,
+    width: int,
+) -> None:
+    for axis in range(dimension):
+        along = lows[axis]
+        for leaf in range(len(levels)):
+            along[leaf] = lower_bound(words, leaf, width, axis, dimension)
+    for vertex in range(len(trees)):
+        leaf, corner = unsigned(owners[vertex] >> 3), owners[vertex] & 7
+        trees[vertex], length = cell_trees[leaf], EDGE_LENGTHS[unsigned(levels[leaf])]
+        for axis in range(dimension):
+            reference[unsigned(vertex * dimension + axis)] = lows[axis, leaf] + length * (corner >> axis & 1)

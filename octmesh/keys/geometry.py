@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from octmesh.base.arrays import Floats, Keys, Levels
 from octmesh.base.choices import whole_number
 from octmesh.base.errors import UsageError
-from octmesh.base.jit import helper, kernel
+from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.keys.layout import (
     LEVELS_PER_WORD,
@@ -69,13 +69,12 @@ def points_in_cells(keys: Keys, levels: Levels, local: ArrayLike) -> Floats:
 
 
 @helper
-def lower_bound(keys: Keys, cell: int, axis: int, dimension: int) -> float:
-    """A cell's lowest coordinate along an axis."""
+def lower_bound(words: Keys, cell: int, width: int, axis: int, dimension: int) -> float:
+    """A cell's lowest coordinate along an axis, from keys of that width in one flat array."""
     bound = 0.0
-    word = keys.shape[1] - 1
-    while word >= 0:
-        bound = (bound + gather(int(np.int64(keys[cell, word])) >> axis, dimension)) * _WORD_STEP[dimension]
-        word -= 1
+    for word in range(width):
+        bits = gather(signed(words[unsigned((cell + 1) * width - 1 - word)]) >> axis, dimension)
+        bound = (bound + bits) * _WORD_STEP[dimension]
     return bound
 
 
@@ -99,10 +98,17 @@ def _encode(points: Floats, keys: Keys) -> None:
 
 @kernel
 def _decode(keys: Keys, levels: Levels, local: Floats, points: Floats) -> None:
-    dimension = local.shape[1]
-    for cell in range(len(keys)):
-        length = EDGE_LENGTHS[levels[cell]]
+    if local.shape[1] == 3 and keys.shape[1] == 1:
+        _decode_with(keys.reshape(-1), levels, local, points, 3, 1)
+    else:
+        _decode_with(keys.reshape(-1), levels, local, points, local.shape[1], keys.shape[1])
+
+
+@helper
+def _decode_with(words: Keys, levels: Levels, local: Floats, points: Floats, dimension: int, width: int) -> None:
+    for cell in range(len(levels)):
+        length = EDGE_LENGTHS[unsigned(levels[cell])]
         for axis in range(dimension):
-            low = lower_bound(keys, cell, axis, dimension)
+            low = lower_bound(words, cell, width, axis, dimension)
             for point in range(len(local)):
                 points[cell, point, axis] = low + length * local[point, axis]

@@ -4,9 +4,10 @@ import contextvars
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 from octmesh.base import progress
@@ -62,21 +63,31 @@ def map_threads(work: Callable[[Item], Result], items: Iterable[Item], *, report
     On an error or interrupt, nothing is still running when this returns.
     """
     items = list(items)
+    with closing(_results(work, items, len(items), report)) as results:
+        return list(results)
+
+
+def stream_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """The same for results that are used in turn: threads work only a few ahead."""
+    return _results(work, items, 4 * thread_count(), True)
+
+
+def _results(
+    work: Callable[[Item], Result], items: Sequence[Item], ahead: int, report: bool
+) -> Generator[Result, None, None]:
     threads = thread_count() if len(items) > 1 and not _is_worker.get() else 1
-    futures = []
+    waiting, futures = iter(items if threads > 1 else ()), deque[Future[Result]]()
     try:
-        if threads > 1:
-            for item in items:
-                futures.append(_pool(threads).submit(contextvars.copy_context().run, _alone, work, item))
-        results = []
-        for index, item in enumerate(items):
-            results.append(futures[index].result() if futures else work(item))
+        for done, item in enumerate(items, 1):
+            for later in itertools.islice(waiting, ahead - len(futures)):
+                futures.append(_pool(threads).submit(contextvars.copy_context().run, _alone, work, later))
+            yield futures[0].result() if futures else work(item)
+            if futures:
+                futures.popleft()
             if report:
-                progress.advance(len(results) / len(items))
-        return results
-    except BaseException:
+                progress.advance(done / len(items))
+    finally:
         wait([future for future in futures if not future.cancel()])
-        raise
 
 
 def _alone(work: Callable[[Item], Result], item: Item) -> Result:
