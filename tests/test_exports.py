@@ -288,11 +288,18 @@ def test_openfoam_finds_poiseuilles_flow_between_periodic_sides(foam, tmp_path):
     np.testing.assert_allclose(foam_field(tmp_path / "100", "U", len(mesh))[:, 0], profile, atol=0.05)
 
 
+def test_a_periodic_face_opposite_a_dropped_cell_is_a_wall(tmp_path):
+    mesh = channel("x")
+    x, y, _ = mesh.centroids().T
+    faces = octmesh.export(mesh.without((x < 0.25) & (y < 0.5)), tmp_path, format="openfoam").patch_faces
+    assert (faces["x_min"], faces["x_max"], faces["walls"]) == (32, 32, 16 + 2 * 32)
+
+
 def test_periodic_sides_that_would_leak_or_be_retyped_are_refused(tmp_path):
     mesh = channel("xz")
-    x, y, _ = mesh.centroids().T
-    with pytest.raises(octmesh.OctmeshError, match=r"^32 faces on periodic sides"):
-        octmesh.export(mesh.without((x < 0.25) & (y < 0.5)), tmp_path, format="openfoam")
+    finer = mesh.refined(np.arange(len(mesh)) == 0)
+    with pytest.raises(octmesh.OctmeshError, match="only partly opposite"):
+        octmesh.export(finer.without(np.arange(len(finer)) == 0), tmp_path, format="openfoam")
     with pytest.raises(octmesh.OctmeshError, match="z_max is periodic"):
         octmesh.export(mesh, tmp_path, format="openfoam", patch_types="z_max=wall")
     assert not list(tmp_path.iterdir())

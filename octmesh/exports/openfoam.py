@@ -80,17 +80,13 @@ def write(mesh: MeshData, path: Path, *, patch_types: Mapping[str, str] | str | 
     if 12 * len(forest) > _MOST_LABELS:
         raise TooLargeError(f"OpenFOAM's 32-bit labels cannot list the faces of {len(forest):,} cells; lower --level")
     require_memory((len(forest) + len(forest.holes)) * BYTES_PER_CELL, "an OpenFOAM mesh", "lower --level")
-    if len(blocked := _periodic_faces_on_holes(mesh.forest, forest)):
-        raise OctmeshError(
-            f"{len(blocked):,} faces on periodic sides lie opposite dropped cells, and OpenFOAM's flow would leak "
-            "there; build without --keep or --periodic, or move the domain so that the same cells go on both sides"
-        )
+    blocked = _periodic_faces_on_holes(mesh.forest, forest)
     parts = parts_of(mesh)
     with updating_folder(path, whole=_MESH, if_missing=Path("system")) as (case, files):
         require_disk(case, len(forest) * _LEAST_FILE_BYTES, "free some space")
         for folder in (case / _MESH, case / "system", case / "0"):
             folder.mkdir(parents=True)
-        faces = _write_mesh(case / _MESH, forest, mesh.surface, patches)
+        faces = _write_mesh(case / _MESH, forest, mesh.surface, patches, blocked)
         used = [patch for patch in patches if patch.name in faces]
         for name, values in mesh.fields.items():
             _write_field(case / "0" / name, values, used)
@@ -128,18 +124,24 @@ def _warn_of_leftovers(case: Path, cells: int, parts: Array | None) -> None:
 
 
 def _periodic_faces_on_holes(forest: Forest, unwrapped: Forest) -> Ints:
-    """Each as 6 × leaf + side."""
+    """Each as 6 × leaf + side. They are walls."""
     if forest is unwrapped or not len(forest.holes):
         return np.empty(0, np.int64)
     hierarchy = target_hierarchy(forest, forest.leaves)
 
-    def faces_on(own: Forest, span: slice, target: int) -> Ints:
+    def faces_of(own: Forest, span: slice) -> tuple[Ints, Int32s]:
         contacts = contacts_of(own, hierarchy, "face", span, complete=True)
-        faces = 6 * contacts.leaves.astype(np.int64) + own.coarse.steps[1].face_of_way[contacts.ways]
-        return faces[contacts.targets == target]
+        return 6 * contacts.leaves.astype(np.int64) + own.coarse.steps[1].face_of_way[contacts.ways], contacts.targets
 
     def blocked(span: slice) -> Ints:
-        return np.intersect1d(faces_on(unwrapped, span, BOUNDARY), faces_on(forest, span, HOLE))
+        (sides, beyond), (faces, targets) = faces_of(unwrapped, span), faces_of(forest, span)
+        found = np.intersect1d(sides[beyond == BOUNDARY], faces[targets == HOLE])
+        if np.isin(faces[targets >= 0], found).any():
+            raise OctmeshError(
+                "a face on a periodic side lies only partly opposite dropped cells, and OpenFOAM's flow would leak "
+                "there; make the cells near walls one size, as with --buffer 1"
+            )
+        return found
 
     return np.concatenate(list(stream_threads(blocked, spans(len(forest)))))
 
@@ -179,7 +181,9 @@ def _patches(mesh: MeshData, types: Mapping[str, str]) -> list[_Patch]:
     return patches
 
 
-def _write_mesh(folder: Path, forest: Forest, surface: Surface | None, patches: list[_Patch]) -> dict[str, int]:
+def _write_mesh(
+    folder: Path, forest: Forest, surface: Surface | None, patches: list[_Patch], blocked: Ints
+) -> dict[str, int]:
     """Gives the faces of each patch that is written."""
     cells, regions, outer = Polyhedra(forest), Pieces(len(forest)), []
     is_used = np.zeros(len(cells.points), np.bool_)
@@ -212,6 +216,7 @@ def _write_mesh(folder: Path, forest: Forest, surface: Surface | None, patches: 
             if len(forest.holes):
                 regions.join(inner.owners, inner.neighbours)
         boundary = Polygons(*map(np.concatenate, zip(*outer, strict=True)))
+        boundary.neighbours[np.isin(6 * boundary.owners.astype(np.int64) + boundary.boundaries, blocked)] = HOLE
         numbers = _patch_numbers(boundary, cells.points, surface, len(forest.coarse.boundary_names))
         add(picked(boundary, np.argsort(numbers, kind="stable")))
         for listed in (owners, neighbours, offsets):
