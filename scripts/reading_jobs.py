@@ -1,5 +1,6 @@
 """The tables of `benchmark.py` on reading surfaces, and on how a build grows with its triangles."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -38,7 +39,7 @@ def torus(count: int) -> Array:
 
 def scaling(bench: Bench) -> Iterator[Row]:
     """Whole commands at level 9, less their start-up."""
-    on_file = bench._replace(surface=bench.folder / "torus.stl")
+    on_file = dataclasses.replace(bench, surface=bench.folder / "torus.stl")
     huge = np.array([[(-900, -900, -2), (900, -900, -2), (0, 900, 2)]], np.float32)
     domain = ("--domain", -4, -4, -4, 4, 4, 4, "--no-xdmf")
     yield "Surface", "Flags", "1 million triangles", "10 million", "Growth in time"

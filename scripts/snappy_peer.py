@@ -56,7 +56,7 @@ def castellate(surface: Path, case: Path, domain: Sequence[float], level: int) -
     snappy |= {"castellatedMeshControls": controls, "addLayersControls": {}, "mergePatchFaces": "false"}
     snappy |= {"snapControls": {"nSmoothPatch": 0, "tolerance": 1, "nSolveIter": 0, "nRelaxIter": 0}}
     snappy |= {"meshQualityControls": limits | {"nSmoothScale": 0, "errorReduction": 1}}
-    files = SYSTEM | {
+    files: dict[str, Any] = SYSTEM | {
         "blockMeshDict": {"vertices": f"({points})", "blocks": block, "boundary": "()"},
         "snappyHexMeshDict": snappy,
     }

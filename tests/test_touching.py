@@ -1,3 +1,5 @@
+import functools
+
 import bodies
 import numpy as np
 import oracles
@@ -10,6 +12,7 @@ import octmesh
 from octmesh import Brick, OctmeshWarning, UsageError
 from octmesh.base.choices import BACKENDS
 from octmesh.immersed.touching import cut_leaves, touched_cells
+from octmesh.keys import rows
 
 BRICK = Brick((2, 1, 1))
 # On cell boundaries, one rounding step off them, and where no product is exact.
@@ -45,6 +48,18 @@ def test_cut_leaves_of_any_level(triangles):
     leaves = oracles.from_arrays(mesh.forest.leaves, 3)
     expected = [any(touched_by(triangle, leaf) for triangle in triangles) for leaf in leaves]
     assert cut_leaves(np.array(triangles), mesh.forest).tolist() == expected
+
+
+@functools.cache
+def uniform(level):
+    return octmesh.new(BRICK, level).forest
+
+
+@given(TRIANGLES, st.integers(4, 6))
+def test_finding_cells_by_columns_agrees_with_testing_each(triangle, level):
+    triangles, forest = np.array([triangle]), uniform(level)
+    expected = forest.leaves[cut_leaves(triangles, forest)].to_rows()
+    np.testing.assert_array_equal(rows.unique(touched_cells(triangles, np.array([level]), BRICK).to_rows()), expected)
 
 
 @given(st.integers(0, 2**32))

@@ -11,7 +11,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
-from octmesh.base.jit import kernel
+from octmesh.base.jit import helper, kernel
 from octmesh.base.memory import require_memory
 from octmesh.base.promises import promises
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
@@ -105,8 +105,9 @@ class Brick(CoarseMesh):
 
     def to_grid(self, points: Floats) -> Floats:
         """Coordinates in which tree (i, j, k) is the unit cube at (i, j, k), rounded as `locate` rounds them."""
-        with np.errstate(over="ignore"):
-            return np.where(points == self._high, self.counts, (points - self._low) / self.tree_size)
+        flat = np.ascontiguousarray(points, np.float64).reshape(-1, self.dimension)
+        _to_grid(self._low, self._high, self.tree_size, np.array(self.counts), flat, grid := np.empty_like(flat))
+        return grid.reshape(np.shape(points))
 
     def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
         """A point between trees goes to the upper one, and a point on the domain's top gets coordinate 1."""
@@ -157,6 +158,19 @@ def _place(positions: Ints, low: Floats, size: Floats, trees: Int32s, reference:
             )
 
 
+@helper
+def _on_grid(low: Floats, high: Floats, size: Floats, counts: Ints, coordinate: float, axis: int) -> float:
+    # The quotient at the top may round to either side of the tree count.
+    return counts[axis] if coordinate == high[axis] else (coordinate - low[axis]) / size[axis]
+
+
+@kernel
+def _to_grid(low: Floats, high: Floats, size: Floats, counts: Ints, points: Floats, grid: Floats) -> None:
+    for point in range(len(points)):
+        for axis in range(len(low)):
+            grid[point, axis] = _on_grid(low, high, size, counts, points[point, axis], axis)
+
+
 @kernel
 def _locate(
     low: Floats,
@@ -178,8 +192,7 @@ def _locate(
             if not low[axis] <= coordinate <= high[axis]:
                 inside[point] = False
                 break
-            # The quotient at the top may round to either side of the tree count.
-            along = counts[axis] if coordinate == high[axis] else (coordinate - low[axis]) / size[axis]
+            along = _on_grid(low, high, size, counts, coordinate, axis)
             whole = min(int(along), counts[axis] - 1)
             reference[found, axis] = min(along - whole, 1.0)
             position = position * counts[axis] + whole

@@ -67,15 +67,15 @@ def contacts_of(
     ways = np.r_[sides.ways if adjacency == "face" else directions(adjacency, coarse.dimension), steps.stay]
     depth = leaves.keys.shape[1] * int(LEVELS_PER_WORD[forest.dimension]) + targets.depth
     tree = int(np.searchsorted(leaves.tree_offsets, span.start, "right")) - 1
-    given = (query, tree, span.start, span.stop, targets.roots, targets.children)
-    near = (depth + 1, 1 + len(ways) * max(1, coarse.most_links))
-    shapes = near, (depth + 1, steps.behind.shape[1], 2), (2, depth + 1), (4 * depth + 4,)
-    scratch = [np.empty(shape, np.int64) for shape in shapes]
+    given = query, tree, span.start, span.stop, targets.roots, targets.children, steps, coarse.links, ways, complete
+    near = np.empty((depth + 1, 1 + len(ways) * max(1, coarse.most_links)), np.int64)
+    ends = np.empty((depth + 1, steps.behind.shape[1], 2), np.int64)
+    lineage, stack = np.empty((2, depth + 1), np.int64), np.empty(4 * depth + 4, np.int64)
     # Only the rows that get written take up memory.
     count = 2 * len(ways) * min(span.stop - span.start, 2**18) + 64
     while True:
         found = np.empty((count, 5), np.int32)
-        count = _search(*given, steps, coarse.links, ways, complete, *scratch, found)
+        count = _search(*given, near, ends, lineage, stack, found)
         if count <= len(found):
             return Contacts(*found[:count].T)
 

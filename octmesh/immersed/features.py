@@ -4,7 +4,7 @@ import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.immersed.immersion import Immersion
-from octmesh.surface.topology import area_vectors
+from octmesh.surface.topology import areas_of
 
 # A bend of more than this is an edge, which no cell size resolves, and says nothing of curvature.
 _SHARP = np.radians(50)
@@ -26,7 +26,7 @@ def sizes_for_curvature(immersion: Immersion, degrees: float) -> Floats:
     """For each wall, the length over which the surface turns by that angle."""
     walls, bends = immersion.walls, _bends(immersion)
     areas, lengths = (
-        np.linalg.norm(area_vectors(walls), axis=1),
+        areas_of(walls),
         np.linalg.norm(np.roll(walls, -1, axis=1) - walls, axis=2),
     )
     # The two triangles' mean height over the edge is the length that the bend stands for.

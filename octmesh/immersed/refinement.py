@@ -27,7 +27,7 @@ from octmesh.parallel.communicator import Communicator
 from octmesh.parallel.markers import share_of
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.surface.distance import Triangles, closest_points
-from octmesh.surface.topology import area_vectors
+from octmesh.surface.topology import areas_of
 from octmesh.trees import tiles
 
 Rule = dict[str, Any]
@@ -104,7 +104,7 @@ class Refinement:
     @functools.cached_property
     def _triangle_areas(self) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.linalg.norm(area_vectors(self.immersion.surface.triangles), axis=1)
+            return areas_of(self.immersion.surface.triangles)
 
     @functools.cached_property
     def _areas(self) -> Array:

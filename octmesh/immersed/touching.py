@@ -17,17 +17,21 @@ from octmesh.coarse.brick import Brick
 from octmesh.forest.contacts import target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.hierarchy import GAP, leaf_node
+from octmesh.keys import rows
 from octmesh.keys.cells import Cells
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.keys.layout import spread, word_count
 from octmesh.parallel.communicator import SERIAL, Communicator
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.surface.overlap import PLAN_SHAPE, children_in_reach, prepare, touches
+from octmesh.surface.overlap import PLAN_SHAPE, children_in_reach, prepare, touched_in_box, touches
 
 # A triangle that spans more levels than this is cut into visits, so that threads and ranks can share it.
 _LEVELS_A_VISIT = 6
-_CELLS_A_TASK = 2**17
+_CELLS_A_TASK = 2**16
 _MEMO_BITS = 13
+# Cells are found so many levels at a time, in boxes of at most this side.
+_LEVELS_A_BOX = 4
+_WIDEST_BOX = 2**_LEVELS_A_BOX + 2
 
 
 def require_resolution(brick: Brick, level: int, purpose: str) -> None:
@@ -42,13 +46,13 @@ def touched_cells(triangles: Floats, levels: Ints, brick: Brick, comm: Communica
     """
     require_resolution(brick, int(levels.max(initial=0)) + 1, "refining to a surface")
     counts, words = np.array(brick.counts), word_count(int(levels.max(initial=0)))
-    corners = [triangles[:, corner] for corner in range(3)]
-    extents = np.minimum(np.maximum.reduce(corners) - np.minimum.reduce(corners), counts).T
-    across = np.ldexp(np.maximum(np.maximum(extents[0], extents[1]), extents[2]), levels.astype(np.int32))
+    across = np.empty(len(triangles))
+    _measure(triangles, levels, counts, across)
     visits = _everywhere(len(triangles))
     is_large = across > 2**_LEVELS_A_VISIT
     pieces = _descended(triangles, np.maximum(levels - _LEVELS_A_VISIT, 0), counts, visits[is_large], True)
-    visits = np.concatenate([visits[~is_large & (levels >= 0)], pieces])
+    if not (is_small := ~is_large & (levels >= 0)).all():
+        visits = np.concatenate([visits.compress(is_small, 0), pieces])
 
     def task(span: slice) -> Cells:
         found = _descended(triangles, levels, counts, visits[span], False)
@@ -105,9 +109,11 @@ def _descended(triangles: Floats, levels: Ints, counts: Ints, visits: Ints, ever
     size = 4 * _CELLS_A_TASK
     while True:
         memo = np.full((0 if every_pair else 2**_MEMO_BITS, 4), -1)
-        found, stack = np.empty((size, 5), np.int64), np.empty((8 * 52, 4), np.int64)
-        size = _descend(triangles, levels, counts, visits, np.empty(PLAN_SHAPE), stack, memo, found)
-        if size <= len(found):
+        # A box leaves boxes on the stack for each of its cells, and the last row of `found` is spare.
+        cubes, found = np.empty((_WIDEST_BOX**3 + 1, 3), np.int64), np.empty((size + 1, 5), np.int64)
+        stack = np.empty((len(cubes) * (2 + 52 // _LEVELS_A_BOX), 7), np.int64)
+        size = _descend(triangles, levels, counts, visits, np.empty(PLAN_SHAPE), stack, cubes, memo, found)
+        if size < len(found):
             return found[:size]
 
 
@@ -128,47 +134,71 @@ def _first_level(plan: Floats, least: int, most: int) -> int:
 
 
 @kernel
+def _measure(triangles: Floats, levels: Ints, counts: Ints, across: Floats) -> None:
+    """The most cells of its level that each triangle spans along an axis."""
+    for number in range(len(triangles)):
+        longest = 0.0
+        for axis in range(3):
+            a, b, c = triangles[number, 0, axis], triangles[number, 1, axis], triangles[number, 2, axis]
+            longest = max(longest, min(max(a, max(b, c)) - min(a, min(b, c)), counts[axis]))
+        across[number] = longest / EDGE_LENGTHS[unsigned(max(levels[number], 0))]
+
+
+@kernel
 def _descend(
-    triangles: Floats, levels: Ints, counts: Ints, visits: Ints, plan: Floats, stack: Ints, memo: Ints, found: Ints
+    triangles: Floats,
+    levels: Ints,
+    counts: Ints,
+    visits: Ints,
+    plan: Floats,
+    stack: Ints,
+    cubes: Ints,
+    memo: Ints,
+    found: Ints,
 ) -> int:
-    """Write, as far as there is room, the visits at their triangles' levels below the given ones. Says how many."""
+    """Write, as far as there is room, the visits at their triangles' levels below the given ones. Says how many.
+
+    The stack has boxes of cells: a level, the lowest cell, and where they stop.
+    """
     count = 0
-    for number, given, x, y, z in visits:
-        triangle, last = triangles[number], levels[number]
+    for visit in visits:
+        number, given = visit[0], visit[1]
+        triangle, last, height = triangles[number], levels[number], 1
         prepare(triangle, plan)
-        first = given if given >= 0 else _first_level(plan, 0, last)
-        x, x_stop = _reach(plan, 0, first, x, x + 1 if given >= 0 else counts[0] << first)
-        y, y_stop = _reach(plan, 1, first, y, y + 1 if given >= 0 else counts[1] << first)
-        z, z_stop = _reach(plan, 2, first, z, z + 1 if given >= 0 else counts[2] << first)
-        for start in range((x_stop - x) * (y_stop - y) * (z_stop - z)):
-            rest, height = start // (x_stop - x), 1
-            stack[0, 0], stack[0, 1] = first, x + start % (x_stop - x)
-            stack[0, 2], stack[0, 3] = y + rest % (y_stop - y), z + rest // (y_stop - y)
-            while height:
-                height -= 1
-                top = unsigned(height)
-                level, i, j, k = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3]
-                size, slot = EDGE_LENGTHS[unsigned(level)], unsigned((i + 37 * j + 1021 * k) & (len(memo) - 1))
-                remembers = level == last and len(memo) > 0
-                if (
-                    remembers
-                    and memo[slot, 0] == level
-                    and memo[slot, 1] == i
-                    and memo[slot, 2] == j
-                    and memo[slot, 3] == k
-                ):
+        # The last step, which finds most cells, is a whole one.
+        first = max(given, _first_level(plan, 0, last))
+        first = stack[0, 0] = last - max(last - first - 1, 0) // _LEVELS_A_BOX * _LEVELS_A_BOX
+        for axis in range(3):
+            stack[0, 1 + axis] = visit[2 + axis] << first - given if given >= 0 else 0
+            stack[0, 4 + axis] = visit[2 + axis] + 1 << first - given if given >= 0 else counts[axis] << first
+        while height:
+            height -= 1
+            box = stack[unsigned(height)]
+            level, low, stop, widest = box[0], box[1:4], box[4:], 0
+            for axis in range(3):
+                low[axis], stop[axis] = _reach(plan, axis, level, low[axis], stop[axis])
+                widest = axis if stop[axis] - low[axis] > stop[widest] - low[widest] else widest
+            if stop[widest] - low[widest] > _WIDEST_BOX:
+                rows.copy_row(stack, height, stack, height + 1, 7)
+                stop[widest] = stack[height + 1, 1 + widest] = (low[widest] + stop[widest]) // 2
+                height += 2
+                continue
+            step = min(last - level, _LEVELS_A_BOX)
+            for cube in cubes[: touched_in_box(triangle, plan, low, stop, EDGE_LENGTHS[unsigned(level)], cubes)]:
+                i, j, k = cube[0], cube[1], cube[2]
+                if step:
+                    inner = stack[unsigned(height)]
+                    inner[0], inner[1], inner[2], inner[3] = level + step, i << step, j << step, k << step
+                    inner[4], inner[5], inner[6] = i + 1 << step, j + 1 << step, k + 1 << step
+                    height += 1
                     continue
-                if not touches(triangle, plan, i * size, j * size, k * size, size):
-                    continue
-                if remembers:
-                    memo[slot, 0], memo[slot, 1], memo[slot, 2], memo[slot, 3] = level, i, j, k
-                if level == last:
-                    if count < len(found):
-                        row = found[unsigned(count)]
-                        row[0], row[1], row[2], row[3], row[4] = number, level, i, j, k
-                    count += 1
-                else:
-                    height = _push_children(plan, stack, height, level, i, j, k)
+                row, is_new = found[unsigned(min(count, len(found) - 1))], True
+                row[0], row[1], row[2], row[3], row[4] = number, level, i, j, k
+                if len(memo):
+                    seen = memo[unsigned((i + 37 * j + 1021 * k) & (len(memo) - 1))]
+                    is_new = (seen[0] != level) | (seen[1] != i) | (seen[2] != j) | (seen[3] != k)
+                    seen[0], seen[1], seen[2], seen[3] = level, i, j, k
+                count += is_new
     return count
 
 

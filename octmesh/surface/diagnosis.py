@@ -7,7 +7,7 @@ import numpy as np
 
 from octmesh.base.arrays import Floats
 from octmesh.surface.surface import Surface
-from octmesh.surface.topology import area_vectors, hole_caps, openings, topology_of
+from octmesh.surface.topology import area_vectors, areas_of, hole_caps, openings, topology_of
 
 
 class Diagnosis(NamedTuple):
@@ -30,7 +30,7 @@ def diagnosis(surface: Surface) -> Diagnosis:
     triangles = surface.triangles - middle
     topology = topology_of(triangles, surface.patch_ids.astype(np.int64))
     (caps, _), is_opening = hole_caps(topology), openings(topology)
-    areas = np.linalg.norm(area_vectors(triangles), axis=1)
+    areas = areas_of(triangles)
     sizes = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
     closed = np.concatenate([topology.vertices[topology.corners], caps])
     return Diagnosis(

@@ -4,14 +4,18 @@ They touch unless a face of the cube, the triangle's plane, or one of its edges 
 Each of those is decided at one corner of the cube. A collapsed triangle is the segment or point that it has become.
 """
 
+import numpy as np
+
 from octmesh.base import exact
-from octmesh.base.arrays import Floats
-from octmesh.base.jit import helper
+from octmesh.base.arrays import Floats, Ints
+from octmesh.base.jit import helper, unsigned
 
 # A *plan* holds what the tests of one triangle share. By row: its lowest and highest coordinates, the signs of its
 # normal, the normal, and the sizes of the normal's terms. The rest is scratch.
-PLAN_SHAPE = (6, exact.SCRATCH)
-_LOW, _HIGH, _FACING, _NORMAL, _NORMAL_SIZE, _SCRATCH = range(6)
+PLAN_SHAPE = (7, exact.SCRATCH)
+_LOW, _HIGH, _FACING, _NORMAL, _NORMAL_SIZE, _SCRATCH, _EDGES = range(7)
+# Of the sum of its terms' sizes: many times what rounding can add to any test of `touched_in_box`.
+_DOUBT = 2.0**-46
 
 
 @helper
@@ -68,3 +72,67 @@ def touches(triangle: Floats, plan: Floats, x: float, y: float, z: float, size: 
             ):
                 return False
     return True
+
+
+@helper
+def _edge_tests(triangle: Floats, plan: Floats, corner: Ints, size: float, reach: float) -> None:
+    """For each edge seen along each axis: a, b, c and a doubt. The edge leaves the cube that is (u, v) steps from the
+    `corner` on its inner side if a u + b v + c is over the doubt, and separates it if that is under minus the doubt."""
+    for axis in range(3):
+        u, v = (axis + 1) % 3, (axis + 2) % 3
+        sense = 1.0 if plan[_FACING, axis] >= 0 else -1.0
+        for edge in range(3):
+            start, end, test = triangle[edge], triangle[(edge + 1) % 3], plan[_EDGES, 12 * axis + 4 * edge :]
+            a, b = sense * (start[v] - end[v]), sense * (end[u] - start[u])
+            test[0], test[1], test[3] = a, b, _DOUBT * reach * (abs(a) + abs(b))
+            test[2] = a * (corner[u] - start[u] / size) + b * (corner[v] - start[v] / size) + max(a, 0.0) + max(b, 0.0)
+
+
+@helper
+def _by_edges(plan: Floats, axis: int, u: int, v: int) -> tuple[bool, bool]:
+    """Whether no edge may separate the cube, and whether none can."""
+    tests, may_touch, is_sure = plan[_EDGES], True, True
+    for edge in range(3):
+        first = unsigned(12 * axis + 4 * edge)
+        value = tests[first] * u + tests[first + unsigned(1)] * v + tests[first + unsigned(2)]
+        may_touch &= value >= -tests[first + unsigned(3)]
+        is_sure &= value >= tests[first + unsigned(3)]
+    return may_touch, is_sure
+
+
+@helper
+def touched_in_box(triangle: Floats, plan: Floats, low: Ints, stop: Ints, size: float, found: Ints) -> int:
+    """Of the cubes of a lattice from `low` up to `stop`, all of which the triangle's box touches, write those that
+    it touches itself, and say how many. It goes by columns along its normal, and leaves doubts to `touches`."""
+    reach = least = most = doubt = 0.0
+    w = 0
+    for axis in range(3):
+        ends = abs(plan[_LOW, axis] / size - low[axis]), abs(plan[_HIGH, axis] / size - low[axis])
+        reach = max(reach, 2 + max(ends[0], ends[1]))
+        height = plan[_NORMAL, axis] * (low[axis] - triangle[0, axis] / size)
+        least, most = least + height + min(plan[_NORMAL, axis], 0.0), most + height + max(plan[_NORMAL, axis], 0.0)
+        doubt += _DOUBT * plan[_NORMAL_SIZE, axis]
+        w = axis if abs(plan[_NORMAL, axis]) > abs(plan[_NORMAL, w]) else w
+    _edge_tests(triangle, plan, low, size, reach)
+    u, v, doubt, count = (w + 1) % 3, (w + 2) % 3, doubt * reach, 0
+    slope_u, slope_v, slope, layers = plan[_NORMAL, u], plan[_NORMAL, v], plan[_NORMAL, w], stop[w] - low[w]
+    # Where the plane's height over a cube's lowest and highest corners changes sign, with room for the doubt.
+    ends = -(most + 2 * doubt) / slope, -(least - 2 * doubt) / slope
+    nearest, farthest, is_flat = min(ends[0], ends[1]), max(ends[0], ends[1]), abs(slope) <= doubt
+    for i in range(stop[u] - low[u]):
+        for j in range(stop[v] - low[v]):
+            may_touch, is_column_sure = _by_edges(plan, w, i, j)
+            if not may_touch:
+                continue
+            height = slope_u * i + slope_v * j
+            first = 0 if is_flat else int(min(max(np.ceil(nearest - height / slope), 0.0), layers))
+            last = layers if is_flat else int(min(max(np.floor(farthest - height / slope) + 1, 0.0), layers))
+            for k in range(first, last):
+                (may_u, sure_u), (may_v, sure_v) = _by_edges(plan, u, j, k), _by_edges(plan, v, k, i)
+                here, cube, is_touched = height + slope * k, found[unsigned(count)], may_u & may_v
+                cube[u], cube[v], cube[w] = low[u] + i, low[v] + j, low[w] + k
+                is_sure = is_column_sure & sure_u & sure_v & (most + here >= doubt) & (least + here <= -doubt)
+                if is_touched & (not is_sure):
+                    is_touched = touches(triangle, plan, cube[0] * size, cube[1] * size, cube[2] * size, size)
+                count += is_touched
+    return count

@@ -16,7 +16,7 @@ from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.graphs.pieces import Pieces
 from octmesh.keys.boxes import BoxTree, after, distance_squared
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.surface.topology import CRACKS, Topology, area_vectors, hole_caps, topology_of
+from octmesh.surface.topology import CRACKS, Topology, area_vectors, areas_of, hole_caps, topology_of
 
 _PROBE = 2.0**-22
 
@@ -39,7 +39,7 @@ class Solid:
         self.is_ground = floor is not None
         own = topology.vertices[topology.corners]
         caps = hole_caps(topology)[0] if floor is None else _skirt(topology, floor)
-        self._areas, cap_areas = (np.linalg.norm(area_vectors(part), axis=1) for part in (own, caps))
+        self._areas, cap_areas = areas_of(own), areas_of(caps)
         self.is_open = floor is None and bool(cap_areas.sum() > CRACKS * self._areas.sum())
         # A collapsed triangle far from everything keeps the trees from being empty.
         nothing = np.full((1, 3, 3), -(2.0**80))

@@ -10,6 +10,7 @@ import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.base.errors import OctmeshError
+from octmesh.base.jit import kernel
 from octmesh.graphs.pieces import Pieces
 from octmesh.keys import rows
 from octmesh.keys.boxes import BoxTree
@@ -144,7 +145,22 @@ def _seam_edges(topology: Topology) -> Bools:
 
 
 def area_vectors(triangles: Floats) -> Floats:
-    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]) / 2
+    _area_vectors(np.ascontiguousarray(triangles, np.float64), vectors := np.empty((len(triangles), 3)))
+    return vectors
+
+
+def areas_of(triangles: Floats) -> Floats:
+    vectors = area_vectors(triangles)
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+@kernel
+def _area_vectors(triangles: Floats, vectors: Floats) -> None:
+    for number in range(len(triangles)):
+        a, b, c = triangles[number, 0], triangles[number, 1], triangles[number, 2]
+        for axis in range(3):
+            u, v = (axis + 1) % 3, (axis + 2) % 3
+            vectors[number, axis] = ((b[u] - a[u]) * (c[v] - a[v]) - (b[v] - a[v]) * (c[u] - a[u])) / 2
 
 
 def _welded(triangles: Floats) -> tuple[Floats, Ints]:

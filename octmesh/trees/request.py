@@ -1,5 +1,6 @@
 """The one question that every backend answers."""
 
+import functools
 from dataclasses import dataclass
 
 from octmesh.base.choices import BALANCES, one_of, whole_number
@@ -36,7 +37,7 @@ class Request:
             raise UsageError(f"cells at level {MAX_LEVEL} cannot be split")
         object.__setattr__(self, "split", split)
 
-    @property
+    @functools.cached_property
     def depth(self) -> int:
         """The level of the finest leaves."""
         return max(self.min_level, int(self.split.levels.max(initial=-1)) + 1)
