@@ -34,7 +34,11 @@ SlabWriter.write = lambda *given: (step(), write(*given))
 
 
 def program(prelude=""):
-    return [sys.executable, "-c", f"import os, resource, signal, sys\n{prelude}\nimport octmesh.__main__"]
+    return [
+        sys.executable,
+        "-c",
+        f"import os, resource, signal, sys\n{prelude}\nimport octmesh.__main__ as m; m.main()",
+    ]
 
 
 def run(prelude, *arguments, **options):
