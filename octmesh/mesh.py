@@ -26,7 +26,7 @@ from octmesh.forest import adapt, partition, search
 from octmesh.forest.balance import balance, balance_fault
 from octmesh.forest.checksum import checksum
 from octmesh.forest.faces import Faces, faces_of
-from octmesh.forest.fields import Fields, checked_fields, checked_rules, inherited, passed_down
+from octmesh.forest.fields import Fields, checked_field_rules, checked_fields, inherited, passed_down
 from octmesh.forest.finding import Finding
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import Ghosts, ghost_layer
@@ -343,7 +343,7 @@ class Mesh(MeshData, Finding):
     def _fields_to_follow(self, field_rules: Mapping[str, str] | None) -> tuple[Fields, dict[str, str]]:
         own = {name: values for name, values in self.fields.items() if name not in DERIVED_FIELDS + WALL_DATA}
         fields = checked_fields(own, self.forest)
-        return fields, checked_rules(fields, field_rules)
+        return fields, checked_field_rules(fields, field_rules)
 
     def _values(self, purpose: str, given: str | ArrayLike) -> Array:
         values = np.asarray(self.fields[one_of("field", given, self.fields)] if isinstance(given, str) else given)

@@ -34,6 +34,7 @@ from octmesh.base.choices import (
 )
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_BUFFER, MAX_LEVEL, MAX_PARTS, MAX_THREADS
+from octmesh.base.text import names_in
 from octmesh.rules import checked_rules
 
 DEFAULT_PADDING = 0.5
@@ -160,7 +161,7 @@ class Options:
                 raise UsageError("--weights cannot be negative")
 
     def _check_fields(self) -> None:
-        names = self.fields.replace(",", " ").split() if isinstance(self.fields, str) else self.fields
+        names = names_in(self.fields)
         if not isinstance(names, Iterable):
             raise UsageError(f"fields must be names, such as {FIELDS[0]!r}, not {names!r}")
         self.fields = tuple(dict.fromkeys(one_of("field", name, FIELDS) for name in names))

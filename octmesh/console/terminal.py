@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from octmesh.base.progress import Listener
+from octmesh.base.text import printable
 from octmesh.parallel import launch
 
 if TYPE_CHECKING:
@@ -48,8 +49,7 @@ def aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[st
 def print_lines(lines: Iterable[str], *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
     for line in lines if launch.is_first_rank() else ():
-        shown = line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
-        click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=err)
+        click.echo(printable(line).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def print_json(report: Report) -> None:

@@ -14,6 +14,7 @@ from octmesh.base.arrays import Array
 from octmesh.base.choices import FORMATS, one_of
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.storable import storable
+from octmesh.base.text import names_in
 from octmesh.exports.common import Exported
 from octmesh.forest.fields import checked_fields
 from octmesh.forest.forest import Forest
@@ -111,7 +112,7 @@ def for_one_process(mesh: MeshData, fields: str | Sequence[str] | None, call: st
 def _with_fields(mesh: MeshData, names: str | Sequence[str] | None, format: str) -> MeshData:
     """Collective. By default, all that the format can hold."""
     fields: dict[str, Array] = checked_fields(mesh.fields, mesh.forest)
-    listed = names.replace(",", " ").split() if isinstance(names, str) else names
+    listed = names_in(names)
     if not isinstance(listed, Iterable | None):
         raise UsageError(f"fields takes names, as in ['kind', 'distance'], not {names!r}")
     wanted = [name for name in fields if name not in _OUR_NUMBERS] if listed is None else listed

@@ -36,7 +36,7 @@ def checked_fields(given: Mapping[str, object], forest: Forest) -> Fields:
     return {name: fields[name] for name in forest.comm.broadcast(list(fields))}
 
 
-def checked_rules(fields: Fields, given: Mapping[str, str] | None) -> dict[str, str]:
+def checked_field_rules(fields: Fields, given: Mapping[str, str] | None) -> dict[str, str]:
     """A rule for every field: by default the mean for floats, and the first child's value for the rest."""
     rules = {name: "mean" if values.dtype.kind in "fc" else "first" for name, values in fields.items()}
     if not isinstance(given, Mapping | None):

@@ -9,6 +9,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from octmesh.base.arrays import Array
+from octmesh.base.text import printable
 from octmesh.formats.spill import in_spans
 from octmesh.unstructured.grid import Grid
 
@@ -96,7 +97,7 @@ def _array(
     file: BinaryIO, as_text: bool, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], pieces: Iterable[Array]
 ) -> None:
     stored, width = np.dtype(np.uint8 if dtype.kind == "b" else dtype).newbyteorder("<"), int(np.prod(shape[1:]))
-    name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+    name = printable(name)
     components = f' NumberOfTuples="{shape[0]}"' + f' NumberOfComponents="{width}"' * (len(shape) > 1)
     kind = f"{_KINDS[stored.kind]}{8 * stored.itemsize}"
     form = "ascii" if as_text else "binary"

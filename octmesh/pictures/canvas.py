@@ -14,6 +14,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from octmesh.base.errors import UsageError
+from octmesh.base.text import printable
 from octmesh.formats.publish import names_folder, replacing, require_writable
 
 INK = "#26303d"
@@ -42,8 +43,8 @@ def styled() -> Iterator[None]:
 
 
 def plain(text: str) -> str:
-    """Short, and with control characters escaped, since XML cannot hold them."""
-    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    """Short and printable."""
+    shown = printable(text)
     return shown if len(shown) <= _LONGEST_TEXT else f"{shown[: _LONGEST_TEXT // 2]}…{shown[1 - _LONGEST_TEXT // 2 :]}"
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.choices import one_of, pairs_in
 from octmesh.base.errors import UsageError
+from octmesh.base.text import names_in
 from octmesh.base.wording import numbers_text
-from octmesh.forest.fields import checked_fields, checked_rules
+from octmesh.forest.fields import checked_field_rules, checked_fields
 from octmesh.forest.transfer import transferred
 from octmesh.formats.grid_file import grid_from, to_meshio, write_grid
 from octmesh.formats.mesh_reader import is_octree, read_header
@@ -62,7 +63,7 @@ def transfer(
         require_one_process("this transfer")
     if parts and output is None:
         raise UsageError("parts get their fields in a new folder; give an output")
-    wanted = fields.replace(",", " ").split() if isinstance(fields, str) else fields
+    wanted = names_in(fields)
     rules = pairs_in("--field-rules", field_rules, "mass=sum,flag=max") if isinstance(field_rules, str) else field_rules
     kind = _FromOctree if is_forest else _FromGrid
     with (source.forest.comm if isinstance(source, Mesh) else communicator()).together():
@@ -99,7 +100,7 @@ class _FromOctree:
         self._fields = checked_fields(
             {name: self._mesh.fields[name] for name in _chosen(known, wanted)}, self._mesh.forest
         )
-        self.names, self._rules = list(self._fields), checked_rules(self._fields, rules)
+        self.names, self._rules = list(self._fields), checked_field_rules(self._fields, rules)
 
     @staticmethod
     def checked(output: Any, *inputs: Any) -> Path:

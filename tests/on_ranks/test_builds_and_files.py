@@ -74,7 +74,7 @@ def test_a_leak_has_the_same_path_on_any_ranks():
 
 
 def test_an_export_does_not_depend_on_the_ranks(tmp_path):
-    folder, options = COMM.broadcast(tmp_path), {"level": 4, "tag": "surface", "keep": "centres", "fluid": "inside"}
+    folder, options = COMM.broadcast(tmp_path), {"level": 6, "tag": "surface", "keep": "centres", "fluid": "inside"}
     shared, alone = (octmesh.build(PIPE, comm=comm, **options) for comm in (None, SERIAL))
     (ours,) = octmesh.export(shared, folder / "shared.vtu", fields="kind").files
     assert ours.read_bytes() == octmesh.export(alone, tmp_path / "alone.vtu").files[0].read_bytes()
