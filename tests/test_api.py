@@ -108,6 +108,9 @@ def flag_lines():
         yield " ".join(["octmesh", name, *(p.name.upper() for p in command.params if isinstance(p, click.Argument))])
         for flag in (flag for flag in command.params if isinstance(flag, click.Option)):
             line = " ".join(["octmesh", name, *flag.opts, *flag.secondary_opts, flag.metavar or ""]).rstrip()
+            if "|" in line:  # A line for each choice, so that a new one changes none.
+                line, _, words = line.rpartition(" ")
+                yield from (f"{line} {word}" for word in words.split("|"))
             has_default = isinstance(flag.default, str | int | tuple) and flag.default not in ("", False)
             yield line + (f" = {flag.default}" if has_default else "") + " (required)" * flag.required
 
