@@ -7,16 +7,19 @@ import functools
 
 import numpy as np
 
+from octmesh.base.arrays import Ints
 from octmesh.forest.forest import Forest
 from octmesh.forest.search import holders
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.family import last_digits
 from octmesh.parallel.threads import map_threads, spans
+from octmesh.trees import tiles
 from octmesh.trees.linear import leaves_of, own_stretch
-from octmesh.trees.request import Request
 from octmesh.trees.sharing import with_owners
 from octmesh.trees.skeleton import Stretch
-from octmesh.trees.sweep import sweep
+from octmesh.trees.sweep import sweep_sets
+
+_SPAN = 2**18
 
 
 def balance(forest: Forest, adjacency: str) -> Forest:
@@ -44,24 +47,24 @@ def balance_fault(forest: Forest, adjacency: str) -> str | None:
 
 
 def _balanced_stretch(forest: Forest, adjacency: str) -> Stretch:
-    request, comm = Request(forest.coarse, _split_parents(forest), 0, adjacency), forest.comm
-    levels = sweep(request)
-    if forest.coarse.is_partitioned:
-        regroup = functools.partial(with_owners, coarse=forest.coarse, markers=forest.markers, comm=comm)
-        levels = sweep(request, max(comm.allgather(request.depth)), regroup)
-    return own_stretch(levels, forest.coarse, 0, forest.markers, forest.comm)
+    coarse, comm, wanted, regroup = forest.coarse, forest.comm, _split_parents(forest), None
+    depth = 1 + max((level for batch in wanted for level in batch), default=-1)
+    if coarse.is_partitioned:
+        regroup = functools.partial(with_owners, coarse=coarse, markers=forest.markers, comm=comm)
+        depth = max(comm.allgather(depth))
+    return own_stretch(sweep_sets(wanted, coarse, adjacency, range(depth), regroup), coarse, 0, forest.markers, comm)
 
 
-def _split_parents(forest: Forest) -> Cells:
-    """Split cells, with Morton keys, of which all the forest's others are ancestors."""
+def _split_parents(forest: Forest) -> list[dict[int, Ints]]:
+    """Batches of split cells, of which all the forest's others are ancestors."""
 
-    def parents(piece: tuple[Leaves, slice]) -> Cells:
+    def parents(piece: tuple[Leaves, slice]) -> dict[int, Ints]:
         # Every split cell is an ancestor of one whose first child is not split.
         cells = piece[0][piece[1]]
-        firsts = cells[
-            np.flatnonzero((last_digits(cells.keys, cells.levels, forest.dimension) == 0) & (cells.levels > 0))
-        ]
-        return forest.coarse.in_morton(Cells(firsts.trees, firsts.keys, firsts.levels - 1))
+        is_first = (last_digits(cells.keys, cells.levels, forest.dimension) == 0) & (cells.levels > 0)
+        firsts = cells[np.flatnonzero(is_first)]
+        split = forest.coarse.in_morton(Cells(firsts.trees, firsts.keys, firsts.levels - 1))
+        return tiles.by_level(split, forest.dimension)
 
-    pieces = [(cells, span) for cells in (forest.leaves, forest.holes) for span in spans(len(cells))]
-    return Cells.concatenate([Cells.empty(), *map_threads(parents, pieces)])
+    pieces = [(cells, span) for cells in (forest.leaves, forest.holes) for span in spans(len(cells), _SPAN)]
+    return map_threads(parents, pieces)

@@ -6,14 +6,15 @@ This trusts array shapes, tree offsets and the range of the levels, which a load
 import numpy as np
 
 from octmesh.base.arrays import Ints
-from octmesh.base.jit import helper, kernel
+from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.forest.forest import Forest
 from octmesh.keys import rows
 from octmesh.keys.cells import Leaves
-from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, prefix_masks
+from octmesh.keys.layout import DIGIT_SHIFT, DIGIT_WORD, digit_units, prefix_masks
 
 TILING_CHECKS = ("keys", "sorted", "no_overlap", "no_gap")
 _BAD_KEY, _UNSORTED, _OVERLAP, _GAP = range(4)
+_BEYOND = 2**63 - 1
 _SENTENCES = (
     "{} has digits below its level",
     "{} comes after one that lies further along the curve",
@@ -31,7 +32,9 @@ def tiling_faults(forest: Forest) -> dict[str, str | None]:
     depth = int(max(leaves.levels.max(initial=0), holes.levels.max(initial=0)))
     masks = prefix_masks(depth, leaves.keys.shape[1], forest.dimension).view(np.int64)
     first = np.full(len(TILING_CHECKS), len(leaves) + 1)
-    _scan(_plain(leaves), _plain(holes), forest.markers[rank : rank + 2], masks, forest.dimension, first)
+    ends, units = forest.markers[rank : rank + 2], digit_units(depth, leaves.keys.shape[1], forest.dimension)
+    work = np.zeros((5, ends.shape[1]), np.int64)
+    _scan(_plain(leaves), _plain(holes), ends, masks, units, forest.dimension, work, first)
 
     def named(place: int) -> str:
         if place < 0:
@@ -61,19 +64,49 @@ def _next_of(cells: tuple[Ints, ...], index: int, work: Ints, row: int) -> None:
         work[row, 1 + word] = keys[index, word] if index < len(keys) else 0
 
 
+@helper
+def _end_of_run(leaves: tuple[Ints, ...], leaf: int, stop: int, limit: int, masks: Ints, units: Ints) -> int:
+    """Skip well-formed leaves that each end where the next starts, which nearly all do, up to a key's first word."""
+    _, keys, levels = leaves
+    while leaf + 1 < stop and keys[unsigned(leaf + 1), 0] < limit:
+        level, wrong = unsigned(levels[unsigned(leaf)]), 0
+        for word in range(keys.shape[1]):
+            key = keys[unsigned(leaf), word]
+            wrong |= key & ~masks[level, word] | (key + units[level, word]) ^ keys[unsigned(leaf + 1), word]
+        if wrong or level == 0:
+            break
+        leaf += 1
+    return leaf
+
+
 @kernel
 def _scan(
-    leaves: tuple[Ints, ...], holes: tuple[Ints, ...], ends: Ints, masks: Ints, dimension: int, first: Ints
+    leaves: tuple[Ints, ...],
+    holes: tuple[Ints, ...],
+    ends: Ints,
+    masks: Ints,
+    units: Ints,
+    dimension: int,
+    work: Ints,
+    first: Ints,
 ) -> None:
     """Walk leaves and holes together from one end to the other, noting the leaf or ~hole at the first of each fault."""
     width, leaf_count, hole_count = ends.shape[1], len(leaves[2]), len(holes[2])
-    work = np.zeros((5, width), np.int64)
     next_leaf, next_hole, here, previous, expected = 0, 1, 2, 3, 4
     rows.copy_row(ends, 0, work, expected, width)
     leaf = hole = 0
     while leaf <= leaf_count:
         _next_of(leaves, leaf, work, next_leaf)
         _next_of(holes, hole, work, next_hole)
+        if leaf < leaf_count and rows.compare(work, next_leaf, work, expected, width) == 0:
+            tree, first_hole = work[next_leaf, 0], work[next_hole, 1]
+            limit = first_hole if hole < hole_count and work[next_hole, 0] <= tree else _BEYOND
+            if (last := _end_of_run(leaves, leaf, leaves[0][tree + 1], limit, masks, units)) > leaf:
+                leaf = last
+                _next_of(leaves, leaf - 1, work, next_leaf)
+                rows.copy_row(work, next_leaf, work, previous, width)
+                _next_of(leaves, leaf, work, next_leaf)
+                rows.copy_row(work, next_leaf, work, expected, width)
         is_hole = hole < hole_count and rows.compare(work, next_hole, work, next_leaf, width) <= 0
         level = 0
         if is_hole or leaf < leaf_count:

@@ -51,33 +51,34 @@ class _Rule(NamedTuple):
     reaching: Ints  # [way]: the bits of the children that touch their parent's neighbour there
 
 
-def sweep(
-    request: Request, depth: int = 0, regroup: Callable[[Ints, int], Ints] | None = None
+def sweep(request: Request) -> Iterator[tuple[int, Ints]]:
+    """Yield (level, split cells) from the finest level to `min_level`. Above that, every cell is split."""
+    cells, coarse = request.split, request.coarse
+    wanted = map_threads(lambda span: tiles.by_level(cells[span], coarse.dimension), spans(len(cells)))
+    return sweep_sets(wanted, coarse, request.balance, range(request.min_level, request.depth))
+
+
+def sweep_sets(
+    wanted: list[dict[int, Ints]],
+    coarse: CoarseMesh,
+    balance: str,
+    levels: range,
+    regroup: Callable[[Ints, int], Ints] | None = None,
 ) -> Iterator[tuple[int, Ints]]:
-    """Yield (level, split cells) from the finest level to `min_level`. Above that, every cell is split.
+    """The same from batches of cells to split, each as `tiles.by_level` gives it, which this empties.
 
-    Where a rank knows only some trees, all start at one `depth`, and `regroup` takes each level to its owners.
+    Where a rank knows only some trees, all have the same `levels`, and `regroup` takes each to its owners.
     """
-    depth = max(depth, request.depth)
-    coarse, levels, dimension = request.coarse, request.split.levels, request.coarse.dimension
-    by_level = np.argsort(levels, kind="stable")
-    starts = np.searchsorted(levels[by_level], np.arange(depth + 1))
+    dimension = coarse.dimension
     finer = tiles.empty(0, dimension)
-    for level in reversed(range(request.min_level, depth)):
-        wanted = by_level[starts[level] : starts[level + 1]]
+    for level in reversed(levels):
         longest = _SPAN_WORDS // tiles.empty(level + 1, dimension).shape[1]
-        rule = _rule(level, request.balance, dimension)
-        tasks = [functools.partial(_required, finer[span], rule, coarse) for span in spans(len(finer), longest)]
-        tasks += [
-            functools.partial(_listed, request.split, wanted[span], level, dimension)
-            for span in spans(len(wanted), longest)
-        ]
-        finer = tiles.union_all(map_threads(lambda task: task(), tasks) or [tiles.empty(level, dimension)])
+        required = functools.partial(_required, rule=_rule(level, balance, dimension), coarse=coarse)
+        sets = map_threads(required, [finer[span] for span in spans(len(finer), longest)])
+        sets += [batch.pop(level) for batch in wanted if level in batch]
+        finer = tiles.union_all(sets or [tiles.empty(level, dimension)])
+        del sets
         yield level, (finer := regroup(finer, level) if regroup else finer)
-
-
-def _listed(cells: Cells, which: Ints, level: int, dimension: int) -> Ints:
-    return tiles.from_cells(cells[which], level, dimension)
 
 
 def _required(finer: Ints, rule: _Rule, coarse: CoarseMesh) -> Ints:

@@ -57,6 +57,17 @@ def from_cells(cells: Cells, level: int, dimension: int) -> Ints:
     return combined(tiles)
 
 
+def by_level(cells: Cells, dimension: int) -> dict[int, Ints]:
+    """A set for each level that some of the cells have."""
+    if len(cells) and (level := int(cells.levels.min())) == cells.levels.max():
+        return {level: from_cells(cells, level, dimension).copy()}
+    order = np.argsort(cells.levels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(cells.levels[order])) + 1) if len(cells) else []
+    found = ((int(cells.levels[group[0]]), cells[group]) for group in groups)
+    # Copies, since a set is the start of an array that may be many times as long.
+    return {level: from_cells(some, level, dimension).copy() for level, some in found}
+
+
 def to_cells(tiles: Ints, level: int, dimension: int) -> Cells:
     """In Morton order."""
     count = cell_count(tiles)
