@@ -1,10 +1,13 @@
 import numpy as np
 import oracles
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import octmesh
 from octmesh import Brick, Mesh
 from octmesh.base.choices import BALANCES
+from octmesh.forest import hierarchy
 from octmesh.forest.adapt import drop
 from octmesh.forest.forest import Forest
 from octmesh.forest.vertices import Vertices
@@ -62,3 +65,16 @@ def test_balance_and_faces_do_not_depend_on_the_curve(dimension, data):
         pairs = np.column_stack([centres[faces.cells[inner]], centres[faces.neighbours[inner]], faces.subfaces[inner]])
         found.append((mesh.checksum, mesh.nodes().global_count, np.unique(pairs, axis=0).tolist()))
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("span", [1, 3, 50])
+def test_a_hierarchy_is_the_same_however_its_leaves_are_shared_out(span, monkeypatch):
+    random = np.random.default_rng(span)
+    mesh = octmesh.new(octmesh.Brick((3, 2, 1)))
+    mesh = mesh.refined(
+        lambda cells: random.random(len(cells)) < 0.25 + (cells.tree_ids == 1), recursive=True, max_level=3
+    )
+    leaves = mesh.without((random.random(len(mesh)) < 0.4) | (mesh.tree_ids == 3)).forest.leaves
+    whole = hierarchy.hierarchy_of(leaves, leaves.keys, 3)
+    monkeypatch.setattr(hierarchy, "_SPAN", span)
+    np.testing.assert_equal(hierarchy.hierarchy_of(leaves, leaves.keys, 3), whole)

@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base.arrays import Bytes, Int32s, Ints, Keys, Levels
+from octmesh.base.arrays import Bytes, Int32s, Ints, Keys, Levels, offsets_from_counts
 from octmesh.base.errors import TooLargeError
-from octmesh.base.jit import helper, kernel, unsigned
+from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.base.limits import MAX_LINKED_CELLS
 from octmesh.keys.cells import Leaves
 from octmesh.keys.layout import digit_at, shared_digits
+from octmesh.parallel.threads import map_threads, spans
 from octmesh.shapes.cube import CubeTables
 
 GAP, OUTSIDE = -1, -2
+_SPAN = 2**19
 
 
 class Hierarchy(NamedTuple):
@@ -35,27 +37,52 @@ class Hierarchy(NamedTuple):
 
 def hierarchy_of(leaves: Leaves, morton_keys: Keys, dimension: int) -> Hierarchy:
     """`leaves` gives the order and the levels, and `morton_keys` the same cells' positions."""
-    tree_count = len(leaves.tree_offsets) - 1
-    split_offsets = np.zeros(tree_count + 1, np.int64)
-    _count_splits(leaves.tree_offsets, morton_keys, leaves.levels, dimension, split_offsets)
-    count = int(split_offsets[-1])
+    tree_count, depth = len(leaves.tree_offsets) - 1, int(leaves.levels.max(initial=0))
+    given, pieces = (leaves.tree_offsets, morton_keys, leaves.levels, dimension), spans(len(leaves), _SPAN)
+    # A span goes on from the split cells that the spans before it leave open, which it knows by their numbers alone.
+    trees = np.searchsorted(leaves.tree_offsets, [span.start for span in pieces], "right") - 1
+    latest = np.full((len(pieces), depth + 1, 2), -1)
+
+    def counted(index: int) -> int:
+        return _count_splits(*given, trees[index], pieces[index].start, pieces[index].stop, latest[index])
+
+    firsts = offsets_from_counts(map_threads(counted, range(len(pieces))))
+    count, paths = int(firsts[-1]), _open_paths(latest, firsts)
     if max(count, len(leaves)) > MAX_LINKED_CELLS:
         raise TooLargeError(
             f"vertices and neighbours are limited to {MAX_LINKED_CELLS:,} cells a process; "
             "use --no-xdmf or a lower --level"
         )
     hierarchy = Hierarchy(
-        depth=int(leaves.levels.max(initial=0)),
+        depth=depth,
         roots=np.full(tree_count, GAP, np.int32),
-        split_offsets=split_offsets,
-        children=np.full((count, 2**dimension), GAP, np.int32),
+        split_offsets=np.zeros(tree_count + 1, np.int64),
+        children=np.empty((count, 2**dimension), np.int32),
         parents=np.empty(count, np.int32),
         levels=np.empty(count, np.int16),
         places=np.empty(count, np.uint8),
         first_leaves=np.empty(count, np.int32),
     )
-    _link(leaves.tree_offsets, morton_keys, leaves.levels, dimension, hierarchy)
+
+    def link(index: int) -> None:
+        _link(*given, trees[index], pieces[index].start, pieces[index].stop, firsts[index], paths[index], hierarchy)
+
+    map_threads(lambda span: hierarchy.children[span].fill(GAP), spans(count, _SPAN))
+    map_threads(link, range(len(pieces)))
+    np.maximum.accumulate(hierarchy.split_offsets, out=hierarchy.split_offsets)
     return hierarchy
+
+
+def _open_paths(latest: Ints, firsts: Ints) -> Ints:
+    """[span, level]: the last split cell that any span before it has at that level, from `_count_splits`."""
+    # The last leaf to bring a split cell at a level or above brings the one at that level, if it is deep enough.
+    is_latest = latest[:, :, 0] == np.maximum.accumulate(latest[:, :, 0], axis=1)
+    levels = np.arange(latest.shape[1])
+    sources = np.maximum.accumulate(is_latest * levels, axis=1)
+    leaves, numbers = np.take_along_axis(latest, sources[:, :, None], 1).transpose(2, 0, 1)
+    numbers = firsts[:-1, None] + numbers + levels - sources
+    spans_before = np.maximum.accumulate((leaves >= 0) * np.arange(len(latest))[:, None], axis=0)
+    return np.ascontiguousarray(np.roll(np.take_along_axis(numbers, spans_before, 0), 1, axis=0))
 
 
 @helper
@@ -71,11 +98,13 @@ def find_neighbours(children: Int32s, cube: CubeTables, near: Int32s, level: int
     Where the neighbour is coarser, the entry is that leaf or gap.
     """
     here, above, child = unsigned(level), unsigned(level - 1), unsigned(place)
+    # In two loops, or the compiler would skip the look-up by a branch that cannot be predicted.
     for direction in range(near.shape[1]):
         coarser = near[above, unsigned(cube.step_parent[child, direction])]
-        # Reading a child in any case lets the compiler choose without a branch.
-        finer = children[unsigned(max(coarser, 0)), unsigned(cube.step_child[child, direction])]
-        near[here, direction] = finer if coarser >= 0 else coarser
+        near[here, direction] = children[unsigned(max(coarser, 0)), unsigned(cube.step_child[child, direction])]
+    for direction in range(near.shape[1]):
+        coarser, finer = signed(near[above, unsigned(cube.step_parent[child, direction])]), near[here, direction]
+        near[here, direction] = min(coarser, 0) + finer * (1 + (coarser >> 63))
 
 
 @helper
@@ -98,29 +127,47 @@ def descend(children: Int32s, cube: CubeTables, node: int, digits: Ints, level: 
     return node
 
 
-@kernel
-def _count_splits(tree_offsets: Ints, keys: Keys, levels: Levels, dimension: int, split_offsets: Ints) -> None:
-    count = 0
-    for tree in range(len(tree_offsets) - 1):
-        first, stop = tree_offsets[tree], tree_offsets[tree + 1]
-        if stop > first:
-            count += levels[first]
-        for leaf in range(first + 1, stop):
-            count += levels[unsigned(leaf)] - 1 - shared_digits(keys, leaf - 1, keys, leaf, dimension)
-        split_offsets[tree + 1] = count
+@helper
+def _first_new_level(keys: Keys, leaf: int, tree_start: int, dimension: int) -> int:
+    """Ancestors down to the one shared with the leaf before exist already."""
+    return shared_digits(keys, leaf - 1, keys, leaf, dimension) + 1 if leaf > tree_start else 0
 
 
 @kernel
-def _link(tree_offsets: Ints, keys: Keys, levels: Levels, dimension: int, hierarchy: Hierarchy) -> None:
-    depth, roots, _, children, parents, split_levels, places, first_leaves = hierarchy
-    path = np.zeros(depth + 1, np.int64)
+def _count_splits(
+    tree_offsets: Ints, keys: Keys, levels: Levels, dimension: int, tree: int, start: int, stop: int, latest: Ints
+) -> int:
+    """The split cells that a span's leaves bring. latest[level] gets the last leaf whose new cells start at that
+    level, and the count before it."""
     count = 0
-    for tree in range(len(roots)):
-        first = tree_offsets[tree]
-        for leaf in range(first, tree_offsets[tree + 1]):
-            own_level = np.int64(levels[unsigned(leaf)])
-            # Ancestors down to the one shared with the leaf before exist already.
-            level = shared_digits(keys, leaf - 1, keys, leaf, dimension) + 1 if leaf > first else 0
+    while tree < len(tree_offsets) - 1 and tree_offsets[tree] < stop:
+        for leaf in range(max(start, tree_offsets[tree]), min(stop, tree_offsets[tree + 1])):
+            level = _first_new_level(keys, leaf, tree_offsets[tree], dimension)
+            latest[unsigned(level), 0], latest[unsigned(level), 1] = leaf, count
+            count += levels[unsigned(leaf)] - level
+        tree += 1
+    return count
+
+
+@kernel
+def _link(
+    tree_offsets: Ints,
+    keys: Keys,
+    levels: Levels,
+    dimension: int,
+    tree: int,
+    start: int,
+    stop: int,
+    count: int,
+    path: Ints,
+    hierarchy: Hierarchy,
+) -> None:
+    """A tree without leaves is left with 0 for the end of its split cells."""
+    _, roots, split_offsets, children, parents, split_levels, places, first_leaves = hierarchy
+    while tree < len(roots) and tree_offsets[tree] < stop:
+        for leaf in range(max(start, tree_offsets[tree]), min(stop, tree_offsets[tree + 1])):
+            own_level = signed(levels[unsigned(leaf)])
+            level = _first_new_level(keys, leaf, tree_offsets[tree], dimension)
             while level <= own_level:
                 node = count if level < own_level else leaf_node(leaf)
                 parent, place = -1, 0
@@ -135,3 +182,6 @@ def _link(tree_offsets: Ints, keys: Keys, levels: Levels, dimension: int, hierar
                     split_levels[count], first_leaves[count] = level, leaf
                     count += 1
                 level += 1
+        if tree_offsets[tree + 1] <= stop:
+            split_offsets[tree + 1] = count
+        tree += 1

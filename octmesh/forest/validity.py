@@ -33,8 +33,7 @@ def tiling_faults(forest: Forest) -> dict[str, str | None]:
     masks = prefix_masks(depth, leaves.keys.shape[1], forest.dimension).view(np.int64)
     first = np.full(len(TILING_CHECKS), len(leaves) + 1)
     ends, units = forest.markers[rank : rank + 2], digit_units(depth, leaves.keys.shape[1], forest.dimension)
-    work = np.zeros((5, ends.shape[1]), np.int64)
-    _scan(_plain(leaves), _plain(holes), ends, masks, units, forest.dimension, work, first)
+    _scan(_plain(leaves), _plain(holes), ends, masks, units, forest.dimension, first)
 
     def named(place: int) -> str:
         if place < 0:
@@ -65,9 +64,9 @@ def _next_of(cells: tuple[Ints, ...], index: int, work: Ints, row: int) -> None:
 
 
 @helper
-def _end_of_run(leaves: tuple[Ints, ...], leaf: int, stop: int, limit: int, masks: Ints, units: Ints) -> int:
+def _end_of_run(leaves: tuple[Ints, ...], start: int, stop: int, limit: int, masks: Ints, units: Ints) -> int:
     """Skip well-formed leaves that each end where the next starts, which nearly all do, up to a key's first word."""
-    _, keys, levels = leaves
+    (_, keys, levels), leaf = leaves, start
     while leaf + 1 < stop and keys[unsigned(leaf + 1), 0] < limit:
         level, wrong = unsigned(levels[unsigned(leaf)]), 0
         for word in range(keys.shape[1]):
@@ -87,11 +86,12 @@ def _scan(
     masks: Ints,
     units: Ints,
     dimension: int,
-    work: Ints,
     first: Ints,
 ) -> None:
     """Walk leaves and holes together from one end to the other, noting the leaf or ~hole at the first of each fault."""
-    width, leaf_count, hole_count = ends.shape[1], len(leaves[2]), len(holes[2])
+    (tree_offsets, _, leaf_levels), (_, _, hole_levels) = leaves, holes
+    width, leaf_count, hole_count = ends.shape[1], len(leaf_levels), len(hole_levels)
+    work = np.zeros((5, width), np.int64)
     next_leaf, next_hole, here, previous, expected = 0, 1, 2, 3, 4
     rows.copy_row(ends, 0, work, expected, width)
     leaf = hole = 0
@@ -101,7 +101,8 @@ def _scan(
         if leaf < leaf_count and rows.compare(work, next_leaf, work, expected, width) == 0:
             tree, first_hole = work[next_leaf, 0], work[next_hole, 1]
             limit = first_hole if hole < hole_count and work[next_hole, 0] <= tree else _BEYOND
-            if (last := _end_of_run(leaves, leaf, leaves[0][tree + 1], limit, masks, units)) > leaf:
+            last = _end_of_run(leaves, leaf, tree_offsets[tree + 1], limit, masks, units)
+            if last > leaf:
                 leaf = last
                 _next_of(leaves, leaf - 1, work, next_leaf)
                 rows.copy_row(work, next_leaf, work, previous, width)
@@ -110,7 +111,7 @@ def _scan(
         is_hole = hole < hole_count and rows.compare(work, next_hole, work, next_leaf, width) <= 0
         level = 0
         if is_hole or leaf < leaf_count:
-            level = holes[2][hole] if is_hole else leaves[2][leaf]
+            level = hole_levels[hole] if is_hole else leaf_levels[leaf]
             rows.copy_row(work, next_hole if is_hole else next_leaf, work, here, width)
         else:  # The next rank's first cell, which that rank checks for all but its place.
             rows.copy_row(ends, 1, work, here, width)

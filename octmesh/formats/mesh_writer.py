@@ -26,15 +26,17 @@ from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.formats import xdmf
+from octmesh.formats.disk import Disk
 from octmesh.formats.explicit import CELLS, POINTS, Explicit, Layout, Write, bytes_per_cell, explicit_cells, index_type
 from octmesh.formats.mesh_file import FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, MeshData
 from octmesh.formats.publish import require_disk, require_writable, staged, writing
 from octmesh.formats.slabs import SUM, Slab, SlabWriter, opened_to_write, reserve, store
-from octmesh.parallel.threads import map_threads, spans
+from octmesh.parallel.threads import SPAN_CELLS, map_threads, spans
 from octmesh.shapes.reference import CORNER_COUNTS
 from octmesh.surface.surface import Surface
 
 _MANY_CELLS = 5_000_000
+_COMPACT_SPAN = 2**20
 _METADATA_BYTES = 2**16
 _TRIANGLE_BYTES, _TREE_BYTES = 76, 128
 _TYPICAL_VERTICES_PER_CELL = 1.7
@@ -95,7 +97,7 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
             if explicit:
                 explicit.write(span, write)
 
-        map_threads(write_span, spans(len(forest)), report=True)
+        map_threads(write_span, spans(len(forest), SPAN_CELLS if explicit else _COMPACT_SPAN), report=True)
         for name, values in listed.items():
             write(name, int(row_offsets[name][comm.rank]), values)
     return [path, sidecar] if explicit else [path]
@@ -117,7 +119,8 @@ def filling(mesh: MeshData, checksum: str, path: Path, counted: dict[str, Array]
                 store(file, **counted)
                 slabs = {name: reserve(file, name, *form) for name, form in layout.items()}
         shared_file, slabs = comm.broadcast((new_file.absolute(), slabs))
-        with writing(path), SlabWriter(shared_file, is_shared=comm.size > 1) as writer:
+        with writing(path), Disk(shared_file, is_shared=comm.size > 1) as disk:
+            writer = SlabWriter(disk)
             yield lambda name, first, rows: writer.write(slabs[name], first, rows)
         # After this, every rank has written its part, or all know that one could not.
         sums = comm.total([writer.sums[slab.name] % 2**32 for slab in slabs.values()]).astype(np.uint32)

@@ -10,9 +10,8 @@ import io
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
-from types import TracebackType
 from typing import Any, NamedTuple
 
 import h5py
@@ -20,7 +19,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from octmesh.base.arrays import Array
-from octmesh.base.locks import range_lock
+from octmesh.formats.disk import Disk
 
 SUM = "bit_sum"
 
@@ -88,25 +87,14 @@ def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: DTypeLi
 class SlabWriter:
     """Writes rows into the reserved datasets of a file that HDF5 has closed. Threads may share it."""
 
-    def __init__(self, path: Path, *, is_shared: bool) -> None:
+    def __init__(self, disk: Disk) -> None:
         self.sums: Counter[str] = Counter()
-        self._is_shared = is_shared
-        self._file = path.open("r+b")
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> "SlabWriter":
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        self._file.close()
+        self._disk, self._lock = disk, threading.Lock()
 
     def write(self, slab: Slab, first_row: int, rows: Array) -> None:
         if len(rows):
             rows = np.ascontiguousarray(rows, slab.dtype)
-            start = slab.offset + first_row * (rows.nbytes // len(rows))
             added = bit_sum(rows)
-            with self._lock, range_lock(self._file, start, rows.nbytes) if self._is_shared else nullcontext():
-                self._file.seek(start)
-                self._file.write(rows.data)
-                self._file.flush()
+            self._disk.write(slab.offset + first_row * (rows.nbytes // len(rows)), rows.reshape(-1).view(np.uint8).data)
+            with self._lock:
                 self.sums[slab.name] += added
