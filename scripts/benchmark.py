@@ -4,6 +4,7 @@ GROUPS are by default all. Each measurement is repeated back to back, and the ta
 the first: on a virtual machine, memory that has lain idle is much slower to touch.
 """
 
+import compileall
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from p4est_peer import DEEPEST_LEVEL, MissingPeerError
 from reading_jobs import reading, scaling
 from unstructured_jobs import curves, unstructured
 
+import octmesh
 from octmesh import OctmeshError, coarse
 from octmesh.base.wording import size_text
 from octmesh.trees import Cells, Request
@@ -170,6 +172,7 @@ def main(surface: Path, groups: tuple[str, ...], level: int, repeats: int) -> No
     with tempfile.TemporaryDirectory(prefix="benchmark-", dir=".") as name:
         try:
             bench = Bench(surface, level, repeats, Path(name))
+            compileall.compile_dir(Path(octmesh.__file__).parent, quiet=2)  # As an installer does.
             bench.octmesh(level=2, repeats=1)  # Fills the kernel cache.
             for group in groups or GROUPS:
                 for number, row in enumerate(GROUPS[group](bench)):

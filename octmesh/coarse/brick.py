@@ -11,7 +11,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
-from octmesh.base.jit import helper, kernel
+from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.base.memory import require_memory
 from octmesh.base.promises import promises
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
@@ -149,13 +149,13 @@ def _enter_each(positions: Ints, states: Bytes) -> None:
 
 @kernel
 def _place(positions: Ints, low: Floats, size: Floats, trees: Int32s, reference: Floats, out: Floats) -> None:
+    is_solid = len(low) == 3
+    x, y, z = low[0], low[1], low[2] if is_solid else 0.0
+    length, width, height = size[0], size[1], size[2] if is_solid else 0.0
     for point in range(len(trees)):
-        for axis in range(3):
-            out[point, axis] = (
-                low[axis] + (positions[trees[point], axis] + reference[point, axis]) * size[axis]
-                if axis < len(low)
-                else 0.0
-            )
+        tree, within = positions[unsigned(trees[point])], reference[point]
+        out[point, 0], out[point, 1] = x + (tree[0] + within[0]) * length, y + (tree[1] + within[1]) * width
+        out[point, 2] = z + (tree[2] + within[2]) * height if is_solid else 0.0
 
 
 @helper

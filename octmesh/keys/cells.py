@@ -135,6 +135,8 @@ class Leaves:
             start, stop, step = which.indices(len(self))
             if step == 1:
                 first, last = np.searchsorted(self.tree_offsets, (start, max(start, stop)), "right") - 1
+                if first == last:  # Filling is several times faster than repeating.
+                    return np.full(max(stop - start, 0), first, np.int32)
                 bounds = np.clip(self.tree_offsets[first : last + 2], start, max(start, stop))
                 return np.repeat(np.arange(first, first + len(bounds) - 1, dtype=np.int32), np.diff(bounds))
             indices = np.arange(start, stop, step)
