@@ -131,7 +131,8 @@ def trees(bench: Bench) -> Iterator[Row]:
     for ranks, layers in ((2, 4 * fewest), (2, fewest), (4, fewest)):
         found = job(ranks, "trees", layers, script="hybrid_jobs.py")
         moving = f"{found['seconds']:.3g} s, {found['moved'] / found['seconds']:,.0f} trees a second"
-        ratio = f"{found['seconds'] / found['bare_seconds']:.1f} times that of {size_text(found['bytes'])}"
+        moved, linked = (found[key] / found["bare_seconds"] for key in ("seconds", "linked_seconds"))
+        ratio = f"{moved:.1f} times that of {size_text(found['bytes'])}; {linked:.1f} with new links"
         memory = (
             f"{size_text(found[key])}, {found[key] / found['trees']:.0f} bytes a tree" for key in ("held", "peak")
         )

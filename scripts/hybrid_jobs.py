@@ -36,7 +36,7 @@ def ghosts(name: str, level: str) -> dict[str, Any]:
     prisms = Hybrid(corner_offsets(3), {"prism": [(0, 1, 3, 4, 5, 7), (0, 3, 2, 4, 7, 6)]})
     mesh = octmesh.new(prisms if name == "prisms" else name, int(level))
     count = max(COMM.allgather(len(mesh.ghosts())))
-    return {"cells": mesh.global_count, "ghosts": count, "seconds": best_of_all_ranks(mesh.ghosts, 15)}
+    return {"cells": mesh.global_count, "ghosts": count, "seconds": best_of_all_ranks(mesh.ghosts, 100)}
 
 
 def slab(layers: int) -> Hybrid:
@@ -49,7 +49,7 @@ def slab(layers: int) -> Hybrid:
 
 
 def trees(layers: str) -> dict[str, Any]:
-    """Each rank but the last hands its last trees to the next, and all make their links anew."""
+    """Each rank but the last hands its last trees to the next. Links by local index are made on first use."""
     from mpi4py import MPI
 
     _ = slab(1).links
@@ -69,9 +69,10 @@ def trees(layers: str) -> dict[str, Any]:
         "trees": int(mesh.offsets[1]),
         "moved": moved,
         "bytes": size,
-        "seconds": best_of_all_ranks(lambda: mesh.repartitioned(wanted).links, 7),
+        "seconds": best_of_all_ranks(lambda: mesh.repartitioned(wanted), 15),
+        "linked_seconds": best_of_all_ranks(lambda: mesh.repartitioned(wanted).links, 15),
         "bare_seconds": best_of_all_ranks(
-            lambda: MPI.COMM_WORLD.Sendrecv(sent, neighbours[0], 0, received, neighbours[1]), 7
+            lambda: MPI.COMM_WORLD.Sendrecv(sent, neighbours[0], 0, received, neighbours[1]), 15
         ),
         "held": max(COMM.allgather(held)),
         "peak": max(COMM.allgather(peak)),

@@ -74,6 +74,7 @@ def _dispatcher(function: Function) -> Function:
             return compile_or_load(signature)
 
     dispatcher.compile = in_turn
+    dispatcher._compile_for_args = _clock.running()(dispatcher._compile_for_args)
     if numba.version_info.short in _KNOWN_VERSIONS:
         dispatcher._cache.load_overload = functools.partial(_load_without_compiler, dispatcher._cache)
     _forgive_failures(dispatcher._cache, lambda: folder.glob(f"*.{function.__qualname__}-*"))
@@ -158,7 +159,7 @@ def _scan(module: str) -> tuple[bytes, list[str]]:
 
 
 class _StartupClock(event.Listener):  # type: ignore[misc]
-    """Counts the time during which any thread holds or awaits numba's compiler, which also loads caches."""
+    """Counts the time during which any thread sets a kernel up, or holds or awaits numba's compiler and cache."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
