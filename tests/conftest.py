@@ -11,7 +11,7 @@ import pytest
 from p4est_peer import MissingPeerError, P4est
 
 pytest.register_assert_rewrite("forest_cases", "support")
-from support import Command, missing  # noqa: E402
+from support import ROOT, Command, missing  # noqa: E402
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -84,5 +84,25 @@ def foam():
         done = subprocess.run([program, *arguments], cwd=case, env=settings, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout[-2000:] + done.stderr
         return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def sbatch(tmp_path, monkeypatch):
+    """Runs the example as Slurm would, but for an srun that calls mpiexec."""
+    monkeypatch.chdir(tmp_path)
+    # mpiexec would take the job's number as a sign that it is under Slurm.
+    Path("srun").write_text(
+        '#!/bin/sh\nwhile [ "${1#--}" != "$1" ]; do shift; done\n'
+        'exec env -u SLURM_JOB_ID mpiexec -n "$SLURM_NTASKS" "$@"\n'
+    )
+    Path("srun").chmod(0o755)
+
+    def run(*arguments, **settings):
+        job = {"SLURM_JOB_ID": "77", "SLURM_PROCID": "0", "SLURM_NTASKS": "2", "SLURM_CPUS_PER_TASK": "1"}
+        settings = os.environ | job | {"PATH": f"{tmp_path}:{os.environ['PATH']}"} | settings
+        command = ["bash", ROOT / "examples" / "slurm.sbatch", *arguments]
+        return subprocess.run(command, env=settings, capture_output=True, text=True, timeout=600)
 
     return run

@@ -359,7 +359,7 @@ def test_an_export_into_a_case_keeps_what_is_the_users(tmp_path):
         (coarse.shell, {"format": "vtkhdf"}, "only a brick"),
         (coarse.hybrid_cube, {"format": "p4est"}, "only quadrilaterals or hexahedra"),
         (coarse.square, {"format": "openfoam"}, "only 3D"),
-        (lambda: brick((3, 1, 1)), {"format": "ubc"}, "--trees 4 1 1"),
+        (lambda: brick((3, 1, 1)), {"format": "ubc"}, "--trees 4 1 1 --domain 500000.25 -7 3 500008.25 -4 3.5"),
         (brick, {"format": "ubc"}, "must be balanced"),
         (brick, {"format": "vtu", "sub_cells": True}, "no block"),
         (brick, {"format": "ubc", "sub_cells": True}, "does not go with"),

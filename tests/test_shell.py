@@ -130,26 +130,6 @@ def test_a_log_gets_plain_lines():
     assert (done.stdout, done.stderr) == (b"", b"warning: look\nerror: done\n")
 
 
-@pytest.fixture
-def sbatch(tmp_path, monkeypatch):
-    """Runs the example as Slurm would, but for an srun that calls mpiexec."""
-    monkeypatch.chdir(tmp_path)
-    # mpiexec would take the job's number as a sign that it is under Slurm.
-    Path("srun").write_text(
-        '#!/bin/sh\nwhile [ "${1#--}" != "$1" ]; do shift; done\n'
-        'exec env -u SLURM_JOB_ID mpiexec -n "$SLURM_NTASKS" "$@"\n'
-    )
-    Path("srun").chmod(0o755)
-
-    def run(*arguments, **settings):
-        job = {"SLURM_JOB_ID": "77", "SLURM_PROCID": "0", "SLURM_NTASKS": "2", "SLURM_CPUS_PER_TASK": "1"}
-        settings = os.environ | job | {"PATH": f"{tmp_path}:{os.environ['PATH']}"} | settings
-        command = [installed("bash"), ROOT / "examples" / "slurm.sbatch", *arguments]
-        return subprocess.run(command, env=settings, capture_output=True, text=True, timeout=600)
-
-    return run
-
-
 def test_the_slurm_example_builds_on_ranks(sbatch, mpiexec):
     done = sbatch(PIPE, "--level", "5")
     assert done.returncode == 0, done.stderr

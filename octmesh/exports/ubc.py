@@ -13,6 +13,7 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array, Floats, Int32s
 from octmesh.base.errors import OctmeshError
 from octmesh.base.memory import require_memory
+from octmesh.base.wording import numbers_text, product_text
 from octmesh.coarse.brick import Brick
 from octmesh.exports.common import Exported, brick_of, optional
 from octmesh.forest.balance import balance_fault
@@ -77,10 +78,12 @@ def to_discretize(mesh: MeshData) -> tuple[Any, dict[str, Array]]:
 def _lattice(mesh: MeshData, holder: str) -> _Lattice:
     brick, finest = brick_of(mesh.forest.coarse, holder), max(len(mesh.forest.cells_per_level) - 1, 0)
     if any(count & count - 1 for count in brick.counts):
-        nearest = " ".join(str(2 ** round(np.log2(count))) for count in brick.counts)
+        more = [1 << (count - 1).bit_length() for count in brick.counts]
+        low = brick.domain[: brick.dimension]
         raise OctmeshError(
-            f"{holder} needs a power of two of trees along each axis, not {' x '.join(map(str, brick.counts))}; "
-            f"build with --trees {nearest}"
+            f"{holder} needs a power of two of trees along each axis, not {product_text(brick.counts)}; for cells of "
+            f"the same size, build with --trees {' '.join(map(str, more))} "
+            f"--domain {numbers_text([*low, *(low + more * brick.tree_size)])}"
         )
     if mesh.balance == "none" and (fault := balance_fault(mesh.forest, "face")):
         raise OctmeshError(f"{holder} must be balanced, but {fault}; build with --balance face")
