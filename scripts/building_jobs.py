@@ -1,12 +1,15 @@
 """The tables of `benchmark.py` on whole commands."""
 
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import click
 import numpy as np
@@ -92,7 +95,7 @@ def openfoam(bench: Bench) -> Iterator[Row]:
         yield f"`build --keep {keep}` and `export`", f"{own.cells:,}", own.time_text("wall"), f"{ratio:.3g}"
 
 
-def _in_cube(bench: Bench, share: float) -> tuple[object, ...]:
+def _in_cube(share: float) -> tuple[object, ...]:
     """Flags for a cube about the surface, of that share of its longest extent."""
     return "--tag", "surface", "--no-xdmf", "--padding", (share - 1) / 2
 
@@ -100,7 +103,7 @@ def _in_cube(bench: Bench, share: float) -> tuple[object, ...]:
 def growth(bench: Bench) -> Iterator[Row]:
     yield "`--tag surface`", "Cells", "Tree", "A cell", "Tree and file", "A cell"
     for level in range(max(bench.level - 6, 1), bench.level - 2):
-        runs = bench.octmesh(*_in_cube(bench, 2.5), level=level)
+        runs = bench.octmesh(*_in_cube(2.5), level=level)
         both = min(own["seconds"]["tree"] + own["seconds"]["write"] for own in runs.reports)
         times = (
             text for took in (runs.best(), both) for text in (f"{took:.3g} s", f"{1e9 * took / runs.cells:.1f} ns")
@@ -111,7 +114,7 @@ def growth(bench: Bench) -> Iterator[Row]:
 def billion(bench: Bench) -> Iterator[Row]:
     """For the bunny, the cube's side is 0.25."""
     yield HEADING
-    built = bench.octmesh(*_in_cube(bench, 1.6057), level=max(bench.level - 2, 1), repeats=1)
+    built = bench.octmesh(*_in_cube(1.6057), level=max(bench.level - 2, 1), repeats=1)
     title = f"Level {max(bench.level - 2, 1)}, `--tag surface --no-xdmf`, {built.cells:,} cells"
     yield title, f"{built.time_text('wall')}, of which the tree {built.time_text()}", built.memory_text
     checked = Runs([command("check", bench.mesh) | {"cells": built.cells}])
@@ -126,13 +129,19 @@ def start(bench: Bench) -> Iterator[Row]:
     ours = bench.octmesh(level=5, repeats=2 * bench.repeats)
     yield "Python, numpy, h5py and one cached numba kernel", f"{bare:.3g} s", ""
     yield f"A build of {ours.cells:,} cells, with XDMF", f"{ours.best('wall'):.3g} s", f"{ours.best('wall') / bare:.2f}"
+    for title, flags in (
+        ("The first run, which compiles", ()),
+        ("The first with `--tag surface`", ("--tag", "surface")),
+    ):
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            yield title, f"{bench.octmesh(*flags, level=5, repeats=1).best('wall'):.3g} s", ""
 
 
 def viewing(bench: Bench) -> Iterator[Row]:
     yield "Whole command", "Cells", "Time", "Peak memory", "File"
     for flags, level, words in (
         (("--no-xdmf",), bench.level, ("plot", "mesh.png")),
-        (_in_cube(bench, 2.5), max(bench.level - 3, 1), ("export", "mesh.vtkhdf")),
+        (_in_cube(2.5), max(bench.level - 3, 1), ("export", "mesh.vtkhdf")),
     ):
         cells = bench.octmesh(*flags, level=level, repeats=1).cells
         runs = bench.repeated(partial(command, words[0], bench.mesh, "-o", bench.folder / words[1]), 2)

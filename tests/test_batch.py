@@ -361,7 +361,9 @@ def test_a_killed_worker_does_not_stop_the_rest(command, monkeypatch):
 @pytest.mark.parametrize("end", ["ctrl-c", "kill"])
 def test_an_interrupted_batch_leaves_whole_files_and_goes_on_later(command, end):
     arguments = "a.stl", "--level", "7", "--sweep", "min_level=1,7", "--jobs", "1", "-o", "out"
-    with subprocess.Popen(["octmesh", "batch", *arguments], stderr=subprocess.PIPE, start_new_session=True) as run:
+    # A shell that starts the tests in the background has them ignore Ctrl-C, and so would the batch.
+    settings = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(["octmesh", "batch", *arguments], stderr=subprocess.PIPE, **settings) as run:
         until(lambda: any(path.stat().st_size for path in Path("out").glob(".a_min_level-7.h5*")) or run.poll())
         run.send_signal(signal.SIGSTOP)  # So that it cannot finish meanwhile.
         (worker,) = psutil.Process(run.pid).children()
