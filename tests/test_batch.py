@@ -1,4 +1,5 @@
 import contextvars
+import contextlib
 import csv
 import json
 import os
@@ -57,6 +58,11 @@ def surface(name, seed=0):
 
 def statuses(command, *arguments):
     return [build["status"] for build in json.loads(command("batch", *arguments, "--json").out)["builds"]]
+
+
+def is_being_written(pattern):
+    with contextlib.suppress(FileNotFoundError):  # The file that only tries the output comes and goes.
+        return any(path.stat().st_size for path in Path("out").glob(pattern))
 
 
 def until(condition):
@@ -364,7 +370,7 @@ def test_an_interrupted_batch_leaves_whole_files_and_goes_on_later(command, end)
     # A shell that starts the tests in the background has them ignore Ctrl-C, and so would the batch.
     settings = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with subprocess.Popen(["octmesh", "batch", *arguments], stderr=subprocess.PIPE, **settings) as run:
-        until(lambda: any(path.stat().st_size for path in Path("out").glob(".a_min_level-7.h5*")) or run.poll())
+        until(lambda: is_being_written(".a_min_level-7.h5*") or run.poll() is not None)
         run.send_signal(signal.SIGSTOP)  # So that it cannot finish meanwhile.
         (worker,) = psutil.Process(run.pid).children()
         os.killpg(run.pid, signal.SIGINT) if end == "ctrl-c" else run.kill()
