@@ -1,5 +1,5 @@
-import contextvars
 import contextlib
+import contextvars
 import csv
 import json
 import os
