@@ -1,4 +1,3 @@
-import contextlib
 import contextvars
 import csv
 import json
@@ -58,11 +57,6 @@ def surface(name, seed=0):
 
 def statuses(command, *arguments):
     return [build["status"] for build in json.loads(command("batch", *arguments, "--json").out)["builds"]]
-
-
-def is_being_written(pattern):
-    with contextlib.suppress(FileNotFoundError):  # The file that only tries the output comes and goes.
-        return any(path.stat().st_size for path in Path("out").glob(pattern))
 
 
 def until(condition):
@@ -363,18 +357,34 @@ def test_a_killed_worker_does_not_stop_the_rest(command, monkeypatch):
     assert statuses(command, "a.stl", "b.stl", "--level", 2) == ["built", "up_to_date"]
 
 
+# Every Python process imports this as it starts. It holds a worker up with its second mesh written but not published.
+STALLING = """
+import pathlib, sys, time
+def stall(event, given):
+    while event == "os.rename" and str(given[1]).endswith("min_level-2.h5"):
+        pathlib.Path("stalled").touch()
+        time.sleep(0.05)
+sys.addaudithook(stall)
+"""
+
+
 @posix
 @pytest.mark.parametrize("end", ["ctrl-c", "kill"])
 def test_an_interrupted_batch_leaves_whole_files_and_goes_on_later(command, end):
-    arguments = "a.stl", "--level", "7", "--sweep", "min_level=1,7", "--jobs", "1", "-o", "out"
-    # A shell that starts the tests in the background has them ignore Ctrl-C, and so would the batch.
-    settings = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with subprocess.Popen(["octmesh", "batch", *arguments], stderr=subprocess.PIPE, **settings) as run:
-        until(lambda: is_being_written(".a_min_level-7.h5*") or run.poll() is not None)
-        run.send_signal(signal.SIGSTOP)  # So that it cannot finish meanwhile.
+    arguments = "a.stl", "--level", "3", "--sweep", "min_level=1,2", "--jobs", "1", "-o", "out"
+    saved("sitecustomize.py", STALLING.encode())
+    with subprocess.Popen(
+        ["octmesh", "batch", *arguments],
+        stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": str(Path.cwd())},
+        start_new_session=True,
+        # A shell that starts the tests in the background has them ignore Ctrl-C, and so would the batch.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:
+        until(lambda: Path("stalled").exists() or run.poll() is not None)
         (worker,) = psutil.Process(run.pid).children()
+        assert list(Path("out").rglob("*.part"))
         os.killpg(run.pid, signal.SIGINT) if end == "ctrl-c" else run.kill()
-        run.send_signal(signal.SIGCONT)
         said = run.stderr.read().decode()
     until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
     assert end == "kill" or (run.returncode, said.splitlines()[-1]) == (130, "error: interrupted")
