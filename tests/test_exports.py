@@ -334,6 +334,26 @@ def test_fields_may_be_in_either_byte_order_and_level_may_be_asked_for(tmp_path)
     assert np.frombuffer(path.read_bytes()[-8:], np.float64) == 511
 
 
+def test_a_table_with_one_row_for_a_cell_becomes_fields(tmp_path):
+    ball = bodies.ball((0, 0, 0), 1)
+    mesh = octmesh.build(ball, level=3, tag="surface", keep="fluid", fields="kind,cut_cells,links_d3q19")
+    table, is_cut = mesh.tables["cut_cells"], mesh.fields["kind"] == 1
+    octmesh.export(mesh, tmp_path / "a.vtu", fields="cut_cells")
+    found = {name: values[0] for name, values in meshio.read(tmp_path / "a.vtu").cell_data.items()}
+    np.testing.assert_array_equal(found["cut_cells"], is_cut)
+    for column in table.keys() - {"cell"}:
+        np.testing.assert_array_equal(found[f"cut_cells_{column}"][is_cut], table[column])
+        assert not found[f"cut_cells_{column}"][~is_cut].any()
+    single = octmesh.export(mesh, tmp_path / "a.vtu", fields="cut_cells_wall_area")
+    assert single.fields == ["level", "cut_cells_wall_area"]
+    with pytest.warns(octmesh.OctmeshWarning, match="cut_cells_face_fractions has 6 numbers"):
+        octmesh.export(mesh, tmp_path / "a-openfoam", fields="cut_cells")
+    normals = foam_field(tmp_path / "a-openfoam", "0/cut_cells_wall_normal", len(mesh))
+    np.testing.assert_array_equal(normals[is_cut], table["wall_normal"])
+    with pytest.raises(octmesh.OctmeshError, match="several rows for one cell"):
+        octmesh.export(mesh, tmp_path / "b.vtu", fields="links_d3q19")
+
+
 @pytest.mark.parametrize("name", ["other.h5", "other.XMF", "other.vtkhdf"])
 def test_a_file_of_another_kind_is_not_replaced(name, tmp_path):
     (tmp_path / name).write_text("mine")

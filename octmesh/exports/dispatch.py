@@ -20,6 +20,7 @@ from octmesh.forest.fields import checked_fields
 from octmesh.forest.forest import Forest
 from octmesh.forest.partition import part_labels, repartition
 from octmesh.forest.reorder import reordered
+from octmesh.forest.tables import checked_table, column_fields, spread_column
 from octmesh.formats.mesh_file import SUFFIXES, XDMF_SUFFIXES, MeshData
 from octmesh.formats.publish import names_folder, require_writable, require_writable_folder
 
@@ -91,7 +92,7 @@ def export_to(target: Target, mesh: MeshData, fields: str | Sequence[str] | None
         forest.coarse.require_whole("an export from several ranks")
         forest, arrays = repartition(forest, np.minimum(np.arange(comm.size + 1), 1) * forest.global_count, arrays)
     if mesh.tables and fields is None:
-        progress.notice(f"{target.format} has no room for the tables {', '.join(mesh.tables)}; they stay in the mesh")
+        progress.notice(f"left out the tables {', '.join(mesh.tables)}; --fields takes one that has one row for a cell")
     written = None
     if comm.rank == 0:
         alone = Forest.from_leaves(forest.coarse, forest.leaves, forest.holes) if comm.size > 1 else forest
@@ -115,17 +116,34 @@ def _with_fields(mesh: MeshData, names: str | Sequence[str] | None, format: str)
     listed = names_in(names)
     if not isinstance(listed, Iterable | None):
         raise UsageError(f"fields takes names, as in ['kind', 'distance'], not {names!r}")
-    wanted = [name for name in fields if name not in _OUR_NUMBERS] if listed is None else listed
+    wanted = [name for name in fields if name not in _OUR_NUMBERS] if listed is None else list(listed)
     if format in ("vtkhdf", "vtu"):  # These have it unasked.
         wanted = [name for name in wanted if name != "level" or name in fields]
-    fields = storable({one_of("field", name, fields): fields[name] for name in wanted})
+    by_name = [] if listed is None else wanted
+    fields = storable(_chosen(mesh, fields, wanted))
     fields = {name: values.astype(values.dtype.newbyteorder("="), copy=False) for name, values in fields.items()}
     if format == "openfoam":
         from octmesh.exports.openfoam import FIELD_KINDS
 
         for name in [name for name, values in fields.items() if [*values.shape, 1][1] not in FIELD_KINDS]:
             fault = f"the field {name} has {fields.pop(name).shape[1]} numbers a cell, and OpenFOAM's have 1, 3 or 9"
-            if listed is not None:
+            if name in by_name:
                 raise OctmeshError(f"{fault}; leave it out of --fields")
             progress.warn(f"{fault}, so it is left out")
     return MeshData(mesh.forest, mesh.surface, mesh.balance, mesh.block, fields=fields)
+
+
+def _chosen(mesh: MeshData, fields: dict[str, Array], names: list[str]) -> dict[str, Array]:
+    """A table's name stands for all its columns. A field goes before a table or column of the same name."""
+    columns = {name: column_fields(name, table) for name, table in mesh.tables.items()}
+    tables_of = {field: name for name, own in columns.items() for field in own}
+    chosen, count = {}, len(mesh.forest)
+    for name in (one_of("field", name, fields | tables_of) for name in names):
+        if name in fields:
+            chosen[name] = fields[name]
+            continue
+        source = tables_of[name]
+        table = checked_table(source, mesh.tables[source], count)
+        for field in columns[source] if name == source else [name]:
+            chosen.setdefault(field, spread_column(source, table, columns[source][field], count))
+    return chosen

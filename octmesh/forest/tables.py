@@ -26,6 +26,21 @@ def checked_table(name: str, given: Table, count: int) -> Table:
     return table | {"cell": cells.astype(np.int64, copy=False)}
 
 
+def column_fields(name: str, table: Table) -> dict[str, str]:
+    """The fields that can stand for a table, and the column of each. The first marks the cells that have a row."""
+    return {name: "cell"} | {f"{name}_{column}": column for column in table if column != "cell"}
+
+
+def spread_column(name: str, table: Table, column: str, count: int) -> Array:
+    """A value for each of `count` cells, which is 0 in those without a row."""
+    if (np.diff(table["cell"]) == 0).any():
+        raise UsageError(f"the table {name} has several rows for one cell, so it cannot become fields; leave it out")
+    values = np.ones(len(table["cell"]), np.uint8) if column == "cell" else table[column]
+    spread = np.zeros((count, *values.shape[1:]), values.dtype)
+    spread[table["cell"]] = values
+    return spread
+
+
 def of_kept_cells(table: Table, is_kept: Bools) -> Table:
     stays = is_kept[table["cell"]]
     kept = dict(table) if stays.all() else {name: values[stays] for name, values in table.items()}
