@@ -54,6 +54,16 @@ def test_each_damage_fails_its_own_check(tmp_path, damage, level):
         octmesh.load(tmp_path / "a.h5")
 
 
+def test_a_repeated_hole_at_the_end_of_a_tree_is_an_overlap(tmp_path):
+    mesh = octmesh.new(octmesh.Brick((2, 1, 1)), 1).without(np.arange(16) == 7)
+    with h5py.File(mesh.save(tmp_path / "a.h5", xdmf=False)[0], "r+") as file:
+        for name in ("keys", "levels"):
+            file[f"holes/{name}"] = file["holes"].pop(name)[()].repeat(2, axis=0)
+        file["holes/tree_offsets"][1:] = 2
+    faults = octmesh.check(tmp_path / "a.h5")
+    assert (faults["sorted"], faults["no_overlap"]) == (None, "a hole of tree 0 overlaps the one before it")
+
+
 @pytest.mark.parametrize(("built", "claimed"), [("none", "face"), ("face", "edge"), ("edge", "corner")])
 def test_a_weaker_balance_than_claimed_is_caught(tmp_path, built, claimed):
     mesh = octmesh.build(PIPE, level=8, balance=built)

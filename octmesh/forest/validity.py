@@ -98,9 +98,10 @@ def _scan(
     while leaf <= leaf_count:
         _next_of(leaves, leaf, work, next_leaf)
         _next_of(holes, hole, work, next_hole)
-        if leaf < leaf_count and rows.compare(work, next_leaf, work, expected, width) == 0:
-            tree, first_hole = work[next_leaf, 0], work[next_hole, 1]
-            limit = first_hole if hole < hole_count and work[next_hole, 0] <= tree else _BEYOND
+        is_leaf_first = rows.compare(work, next_leaf, work, next_hole, width) < 0
+        if is_leaf_first and rows.compare(work, next_leaf, work, expected, width) == 0:
+            tree = work[next_leaf, 0]
+            limit = work[next_hole, 1] if work[next_hole, 0] == tree else _BEYOND
             last = _end_of_run(leaves, leaf, tree_offsets[tree + 1], limit, masks, units)
             if last > leaf:
                 leaf = last
