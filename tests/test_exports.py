@@ -305,6 +305,21 @@ def test_periodic_sides_that_would_leak_or_be_retyped_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("curve", ["morton", "hilbert"])
+def test_the_rules_that_a_refusal_gives_close_the_periodic_sides(curve, tmp_path):
+    boxes = np.concatenate([bodies.box((-1, 0.3, 0.3), (0.4, 0.7, 0.7)), bodies.box((0.6, 0.8, 0.3), (0.9, 2, 0.7))])
+    options = {"level": 4, "tag": "surface", "domain": (0, 0, 0, 1, 1, 1), "periodic": "xy", "keep": "centres"}
+    with pytest.warns(octmesh.OctmeshWarning, match="reaches outside"):
+        mesh = octmesh.build(boxes, curve=curve, **options)
+    with pytest.raises(octmesh.OctmeshError, match="only partly opposite") as refusal:
+        octmesh.export(mesh, tmp_path, format="openfoam")
+    rules = re.findall("--refine '(.*?)'", str(refusal.value))
+    with pytest.warns(octmesh.OctmeshWarning, match="reaches outside"):
+        mesh = octmesh.build(boxes, curve=curve, refine=rules, **options)
+    assert len(rules) == 2
+    assert {"x_min", "x_max", "y_min", "y_max"} <= set(octmesh.export(mesh, tmp_path, format="openfoam").patch_faces)
+
+
 def test_a_case_without_walls_on_the_surface_gets_a_warning(tmp_path):
     with pytest.warns(octmesh.OctmeshWarning, match="the surface is no wall"):
         octmesh.export(octmesh.build(PIPE, level=2), tmp_path, format="openfoam")

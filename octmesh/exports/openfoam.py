@@ -18,6 +18,7 @@ from octmesh.base.arrays import Array, Bools, Floats, Int32s, Ints, offsets_from
 from octmesh.base.choices import PATCH_TYPES, one_of, pairs_in
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
 from octmesh.base.memory import require_memory
+from octmesh.base.wording import numbers_text
 from octmesh.coarse.brick import Brick
 from octmesh.exports import foam_files
 from octmesh.exports.common import Exported, parts_of, point_type
@@ -133,17 +134,30 @@ def _periodic_faces_on_holes(forest: Forest, unwrapped: Forest) -> Ints:
         contacts = contacts_of(own, hierarchy, "face", span, complete=True)
         return 6 * contacts.leaves.astype(np.int64) + own.coarse.steps[1].face_of_way[contacts.ways], contacts.targets
 
-    def blocked(span: slice) -> Ints:
+    def blocked(span: slice) -> tuple[Ints, Ints]:
         (sides, beyond), (faces, targets) = faces_of(unwrapped, span), faces_of(forest, span)
         found = np.intersect1d(sides[beyond == BOUNDARY], faces[targets == HOLE])
-        if np.isin(faces[targets >= 0], found).any():
-            raise OctmeshError(
-                "a face on a periodic side lies only partly opposite dropped cells, and OpenFOAM's flow would leak "
-                "there; make the cells near walls one size, as with --buffer 1"
-            )
-        return found
+        return found, np.intersect1d(found, faces[targets >= 0])
 
-    return np.concatenate(list(stream_threads(blocked, spans(len(forest)))))
+    found, partly = map(np.concatenate, zip(*stream_threads(blocked, spans(len(forest))), strict=True))
+    if len(partly):
+        raise OctmeshError(
+            "a face on a periodic side lies only partly opposite dropped cells, and OpenFOAM's flow would leak "
+            f"there; make such faces as fine as those cells: build with {' '.join(_rules_to_split(forest, partly))}"
+        )
+    return found
+
+
+def _rules_to_split(forest: Forest, faces: Ints) -> Iterator[str]:
+    """For each of the domain's sides with some of the faces, a flag for a layer over them, as fine as any hole."""
+    level = int(forest.holes.levels.max())
+    for side in np.unique(faces % 6).tolist():
+        axis, is_upper = divmod(side, 2)
+        corners = forest.corners(forest.leaves[faces[faces % 6 == side] // 6])
+        box = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
+        box[1 - is_upper, axis] = box[is_upper, axis] + (0.5 - is_upper) * forest.coarse.edge_range[0] / 2**level
+        low, high = (numbers_text(corner).replace(" ", ",") for corner in box)
+        yield f"--refine 'box low={low} high={high} level={level}'"
 
 
 def _unwrapped(forest: Forest) -> Forest:
