@@ -1,9 +1,12 @@
 import errno
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
+import octmesh
 from octmesh.formats import disk
 
 
@@ -30,3 +33,10 @@ def test_a_failure_of_the_last_write_is_not_lost(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError), disk.Disk(tmp_path / "file", is_shared=False) as writer:
         writer.write(-1, memoryview(b"x"))
+
+
+def test_a_program_can_save_as_it_exits(tmp_path):
+    program = "import atexit, octmesh, sys; atexit.register(octmesh.new('cube', 6).save, sys.argv[1])"
+    done = subprocess.run([sys.executable, "-c", program, tmp_path / "a.h5"], capture_output=True, text=True)
+    assert "Error" not in done.stderr
+    assert len(octmesh.load(tmp_path / "a.h5")) == 8**6

@@ -17,6 +17,7 @@ from types import TracebackType
 from typing import Self
 
 from octmesh.base.locks import range_lock
+from octmesh.parallel.threads import is_exiting
 
 # Writing past the cache needs places, sizes and memory in multiples of the disk's block.
 _BLOCK = 4096
@@ -58,9 +59,13 @@ class Disk:
     def write(self, start: int, data: memoryview) -> None:
         """A failure comes out of a later call, or of the block."""
         with self._lock:
-            while self._waiting and (len(self._waiting) >= _MOST_WAITING or self._waiting[0].done()):
+            room = 0 if is_exiting() else _MOST_WAITING
+            while self._waiting and (len(self._waiting) >= room or self._waiting[0].done()):
                 self._waiting.popleft().result()
-            self._waiting.append(self._writer.submit(self._write, start, data.cast("B")))
+            if room:
+                self._waiting.append(self._writer.submit(self._write, start, data.cast("B")))
+            else:
+                self._write(start, data.cast("B"))
 
     def _write(self, start: int, data: memoryview) -> None:
         head = min(-start % _BLOCK, len(data))

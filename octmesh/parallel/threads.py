@@ -4,6 +4,7 @@ import contextvars
 import functools
 import itertools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -30,8 +31,15 @@ def share_with(ranks_on_node: int) -> None:
     _ranks_on_node = ranks_on_node
 
 
+def is_exiting() -> bool:
+    """Pools then take no more work, though a program's `atexit` function may still save a mesh."""
+    return not threading.main_thread().is_alive()
+
+
 def thread_count() -> int:
     """The number asked for by `use_threads`, or else this rank's share of the cores that it may run on."""
+    if is_exiting():
+        return 1
     if requested := _requested.get():
         return requested
     cores = os.cpu_count() or 1
