@@ -55,7 +55,7 @@ def annotated(mesh: Mesh, immersion: Immersion, options: Options) -> tuple[Mesh,
     if "nodes" in options.fields:
         with progress.stage("nodes"):
             nodes = mesh.nodes()
-            mesh.fields |= {"nodes": nodes.global_cells(), "hanging": nodes.hanging_masks}
+            mesh.fields |= {"nodes": nodes.global_cells(), "hanging": nodes.hanging}
             facts = facts._replace(independent_nodes=nodes.global_count)
     if options.parts:
         with progress.stage("parts"):

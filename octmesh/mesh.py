@@ -96,7 +96,7 @@ class Mesh(MeshData, Finding):
     @property
     def trees(self) -> tuple[int, ...] | None:
         """For a brick, the number of trees along each axis."""
-        return self.coarse.counts if isinstance(self.coarse, Brick) else None
+        return self.coarse.trees if isinstance(self.coarse, Brick) else None
 
     @property
     def periodic(self) -> str:

@@ -61,11 +61,17 @@ def load(path: str | os.PathLike[str], *, comm: object = None) -> Mesh:
         return mesh
 
 
-def check(path: str | os.PathLike[str], *, comm: object = None) -> dict[str, str | None]:
-    """Run CHECKS on a saved mesh: None for each that passes, a sentence for each that fails.
+def check(path: str | os.PathLike[str], *, comm: object = None) -> dict[str, str]:
+    """The faults of a saved mesh: a sentence for each check that fails, so none for a sound one."""
+    return faults_in(run_checks(path, comm))
 
-    A check that an earlier fault makes meaningless is left out.
-    """
+
+def faults_in(results: dict[str, str | None]) -> dict[str, str]:
+    return {name: fault for name, fault in results.items() if fault}
+
+
+def run_checks(path: str | os.PathLike[str], comm: object = None) -> dict[str, str | None]:
+    """None for each of CHECKS that passes. One that an earlier fault makes meaningless is left out."""
     ranks = communicator(comm)
     with ranks.together():
         header, data = read_mesh(path, ranks)

@@ -21,7 +21,7 @@ from octmesh.formats.points import write_lines
 from octmesh.formats.publish import require_writable
 from octmesh.formats.xdmf import source_of
 from octmesh.keys.geometry import edge_length
-from octmesh.opening import CHECKS, check
+from octmesh.opening import CHECKS, faults_in, run_checks
 from octmesh.options import DEFAULT_PADDING, Options
 from octmesh.parallel.communicator import communicator
 from octmesh.pipeline import MeshSize, Outcome
@@ -105,11 +105,11 @@ def _advice(surface: Surface, found: Diagnosis) -> list[str]:
 
 
 def check_report(path: str) -> Report:
-    faults = check(path)
+    faults = faults_in(results := run_checks(path))
     return {
-        "ok": not any(faults.values()),
-        "checks": {name: faults[name] is None if name in faults else None for name in CHECKS},
-        "faults": {name: fault for name, fault in faults.items() if fault},
+        "ok": not faults,
+        "checks": {name: name not in faults if name in results else None for name in CHECKS},
+        "faults": faults,
         "files": [mesh_path(path)],
     }
 
@@ -126,7 +126,7 @@ def _cells(coarse: CoarseMesh, cells_per_level: list[int], level: int) -> Report
         "dimension": coarse.dimension,
         "curve": coarse.curve.name,
         "domain": list(coarse.domain),
-        "trees": list(brick.counts) if brick else None,
+        "trees": list(brick.trees) if brick else None,
         "tree_count": coarse.global_tree_count,
         "shapes": [SHAPES[shape] for shape in coarse.shapes],
         "boundary_names": list(coarse.boundary_names),

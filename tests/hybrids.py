@@ -126,7 +126,7 @@ def shuffled(cells, seed=0):
 
 
 def cells_of_trees(trees):
-    shapes = [coarse.SHAPES[shape] for shape in trees.trees.shapes]
+    shapes = [coarse.SHAPES[shape] for shape in trees.tree_table.shapes]
     return [(shape, own[: len(CORNERS[shape])]) for shape, own in zip(shapes, trees.columns["corners"], strict=True)]
 
 

@@ -107,7 +107,7 @@ def images(coarse, tree, point, side):
         return [(tree, point)]
     if isinstance(coarse, Brick):
         choices = []
-        for axis, count in enumerate(coarse.counts):
+        for axis, count in enumerate(coarse.trees):
             along = int(coarse.positions[tree, axis]) * side + point[axis]
             wraps = (-count * side, 0, count * side) if "xyz"[axis] in coarse.periodic else (0,)
             found = [(place, along + wrap - place * side) for place in range(count) for wrap in wraps]

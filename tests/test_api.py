@@ -8,6 +8,7 @@ import inspect
 import json
 import os
 import re
+from pathlib import Path
 
 import click
 import meshio
@@ -29,8 +30,10 @@ EVERY_REPORT = {"files", "file_size", "warnings", "seconds", "ranks", "peak_memo
 RUNS = [
     "inspect PIPE",
     "build PIPE --level 3 --dry-run",
-    "build PIPE --level 3 --parts 2 --fields kind,volume_fraction,nodes",
+    f"build PIPE --level 3 --parts 2 --fields {','.join(choices.FIELDS)}",
     "build PIPE --level 3",
+    "batch PIPE --level 2 -o batch --dry-run",
+    "batch PIPE --level 2 -o batch",
     "batch PIPE --level 2 -o batch",
     "compare PIPE --level 2 --backends linear",
     "info pipe.h5",
@@ -46,6 +49,7 @@ RUNS = [
     "partition pipe.vtu --parts 2 --split -o grids",
     "merge grids",
 ]
+FAILING_RUNS = ["batch PIPE empty.stl --level 30 --tag surface -o large", "info empty.stl"]
 # The keys of these objects are users' names, or vary with the work.
 OPEN_OBJECTS = {"patches", "patch_faces", "data_layout", "options", "seconds", "faults", "sweep"}
 
@@ -103,6 +107,12 @@ def option_lines():
     yield from (f"field: {name}" for name in choices.FIELDS)
 
 
+def data_lines():
+    mesh = octmesh.build(PIPE, level=2, parts=2, fields=choices.FIELDS)
+    yield from (f"saved field: {name}" for name in sorted(mesh.fields))
+    yield from (f"column: {name}.{column}" for name in sorted(mesh.tables) for column in sorted(mesh.tables[name]))
+
+
 def flag_lines():
     for name, command in cli.commands.items():
         yield " ".join(["octmesh", name, *(p.name.upper() for p in command.params if isinstance(p, click.Argument))])
@@ -118,18 +128,23 @@ def flag_lines():
 def key_paths(value):
     for row in value if isinstance(value, list) else [value]:
         for key, inner in row.items() if isinstance(row, dict) else ():
-            yield key
+            yield f"{key}={inner}" if key == "status" else key
             yield from () if key in OPEN_OBJECTS else (f"{key}.{path}" for path in key_paths(inner))
 
 
 def json_lines(octmesh_command):
     yield from (f"JSON of all: {key}" for key in sorted(EVERY_REPORT))
     found = {name: set() for name in cli.commands}
-    for name, *words in map(str.split, RUNS):
+    Path("empty.stl").touch()
+    for run in RUNS + FAILING_RUNS:
+        name, *words = run.split()
         result = octmesh_command(name, "--json", *(PIPE if word == "PIPE" else word for word in words))
-        assert result.code == 0, result.err
+        assert result.code == (run in FAILING_RUNS), result.err
         report = json.loads(result.out)
-        assert report.keys() >= EVERY_REPORT and report["seconds"].keys() >= {"startup", "total"}
+        if run in RUNS:
+            assert report.keys() >= EVERY_REPORT and report["seconds"].keys() >= {"startup", "total"}
+        if name == "build":
+            found[name] |= {f"seconds.{stage}" for stage in report["seconds"]}
         found[name] |= set(key_paths(report)) - EVERY_REPORT
     for name, paths in found.items():
         assert paths, f"add a run of {name}"
@@ -140,7 +155,7 @@ def test_the_api_is_as_pinned(octmesh_command):
     inherited = set(member_lines(type("LeakError", (Exception,), {})()))
     lines = [line for module in (octmesh, coarse, keys, trees) for line in module_lines(module)]
     lines += [line for instance in instances() for line in member_lines(instance) if line not in inherited]
-    lines += [*option_lines(), *flag_lines(), *json_lines(octmesh_command)]
+    lines += [*option_lines(), *data_lines(), *flag_lines(), *json_lines(octmesh_command)]
     pinned = set(LISTING.read_text().splitlines())
     assert sorted(pinned - set(lines)) == [], "these are promised"
     if os.environ.get("OCTMESH_PIN"):

@@ -389,5 +389,5 @@ def test_an_interrupted_batch_leaves_whole_files_and_goes_on_later(command, end)
     until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
     assert end == "kill" or (run.returncode, said.splitlines()[-1]) == (130, "error: interrupted")
     assert not list(Path("out").rglob("*.part"))
-    assert not any(fault for mesh in Path("out").glob("*.h5") for fault in octmesh.check(mesh).values())
+    assert not any(map(octmesh.check, Path("out").glob("*.h5")))
     assert statuses(command, *arguments, "--dry-run") == ["up_to_date", "would_build"]

@@ -65,7 +65,7 @@ def test_default_trees_are_cubes_that_cover_the_domain(lengths):
 
 
 def test_a_domain_grows_only_when_it_must_and_says_so():
-    assert fit_brick((0, 0, 0, 0.3, 0.2, 0.5), None, "").counts == (3, 2, 5)
+    assert fit_brick((0, 0, 0, 0.3, 0.2, 0.5), None, "").trees == (3, 2, 5)
     with pytest.warns(OctmeshWarning, match="the domain grew"):
         fit_brick((0, 0, 0, np.pi, 1, 1), None, "")
     with pytest.raises(UsageError, match="periodic lengths"):

@@ -49,7 +49,7 @@ DAMAGES = {
 def test_each_damage_fails_its_own_check(tmp_path, damage, level):
     check, change = DAMAGES[damage]
     faults = octmesh.check(damaged(tmp_path / "a.h5", change, level))
-    assert {name for name, fault in faults.items() if fault} - {"checksum"} == {check}
+    assert faults.keys() - {"checksum"} == {check}
     with pytest.raises(OctmeshError, match="is damaged"):
         octmesh.load(tmp_path / "a.h5")
 
@@ -61,16 +61,16 @@ def test_a_repeated_hole_at_the_end_of_a_tree_is_an_overlap(tmp_path):
             file[f"holes/{name}"] = file["holes"].pop(name)[()].repeat(2, axis=0)
         file["holes/tree_offsets"][1:] = 2
     faults = octmesh.check(tmp_path / "a.h5")
-    assert (faults["sorted"], faults["no_overlap"]) == (None, "a hole of tree 0 overlaps the one before it")
+    assert "sorted" not in faults and faults["no_overlap"] == "a hole of tree 0 overlaps the one before it"
 
 
 @pytest.mark.parametrize(("built", "claimed"), [("none", "face"), ("face", "edge"), ("edge", "corner")])
 def test_a_weaker_balance_than_claimed_is_caught(tmp_path, built, claimed):
     mesh = octmesh.build(PIPE, level=8, balance=built)
-    assert not any(octmesh.check(mesh.save(tmp_path / "a.h5", xdmf=False)[0]).values())
+    assert not octmesh.check(mesh.save(tmp_path / "a.h5", xdmf=False)[0])
     mesh = dataclasses.replace(mesh, balance=claimed)
     faults = octmesh.check(mesh.save(tmp_path / "a.h5", xdmf=False)[0])
-    assert [name for name, fault in faults.items() if fault] == ["balanced"]
+    assert list(faults) == ["balanced"]
 
 
 def test_a_wrong_checksum_fails_the_command(octmesh_command):

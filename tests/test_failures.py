@@ -55,7 +55,7 @@ def names():
 
 def whole_mesh():
     """The number of cells at the output path, which any XDMF file agrees with."""
-    assert not any(octmesh.check("a.h5").values())
+    assert not octmesh.check("a.h5")
     count = len(octmesh.load("a.h5"))
     assert not Path("a.xmf").exists() or f'NumberOfElements="{count}"' in Path("a.xmf").read_text()
     return count

@@ -54,7 +54,7 @@ def test_holes_are_saved_and_count_as_covered(tmp_path):
     forest = Forest.from_leaves(brick, oracles.to_leaves(set(cells) - set(cells[::3]), brick), holes)
     octmesh.Mesh(forest, balance="face").save(tmp_path / "a.h5")
     assert octmesh.load(tmp_path / "a.h5").forest.holes == holes
-    assert not any(octmesh.check(tmp_path / "a.h5").values())
+    assert not octmesh.check(tmp_path / "a.h5")
 
 
 def test_vtk_opens_the_xdmf_file(tmp_path, mesh, peer):
@@ -96,7 +96,7 @@ def test_cells_too_small_for_float64_give_the_compact_mesh_and_no_stale_xdmf(tmp
     with pytest.warns(OctmeshWarning, match="float64 cannot place"):
         octmesh.build(path, level=70, output=tmp_path)
     assert names_in(tmp_path) == ["a.h5", "a.stl"]
-    assert not any(octmesh.check(tmp_path / "a.h5").values())
+    assert not octmesh.check(tmp_path / "a.h5")
 
 
 def test_someone_elses_xdmf_file_outlives_a_compact_save(tmp_path, mesh):

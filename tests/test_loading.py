@@ -25,7 +25,7 @@ def test_a_mesh_of_any_format_version_opens_whole(path):
     np.testing.assert_equal(old.tables, new.tables)
     assert list(old.fields) == list(new.fields)
     assert all(np.allclose(old.fields[name], values) for name, values in new.fields.items())
-    assert not any(octmesh.check(path).values())
+    assert not octmesh.check(path)
 
 
 def test_every_format_version_has_a_saved_mesh():

@@ -226,7 +226,7 @@ def test_the_worked_example_of_who_sends_which_trees():
 @pytest.mark.parametrize("seed", range(40))
 def test_each_tree_and_ghost_goes_to_a_rank_once(seed):
     generator, trees = np.random.default_rng(seed), hybrids.named("hybrid")
-    ids, beside, ranks = trees.trees.ids, trees.columns["neighbours"], 1 + seed % 9
+    ids, beside, ranks = trees.tree_table.ids, trees.columns["neighbours"], 1 + seed % 9
 
     def partition():
         cuts = np.r_[

@@ -24,49 +24,49 @@ _SIDE_NAMES = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
 _BYTES_PER_TREE = 700  # While the links are being made.
 
 
-@promises("counts periodic")
+@promises("trees periodic")
 class Brick(CoarseMesh):
-    """`counts` trees along each axis of `domain` (all lowest coordinates, then all highest).
+    """So many `trees` along each axis of `domain` (all lowest coordinates, then all highest).
 
     By default each tree is a unit cube. `periodic` names the axes that wrap, such as "xz".
     """
 
     def __init__(
-        self, counts: Sequence[int] = (1, 1, 1), domain: Sequence[float] | None = None, periodic: str = ""
+        self, trees: Sequence[int] = (1, 1, 1), domain: Sequence[float] | None = None, periodic: str = ""
     ) -> None:
-        self.dimension = 2 if np.shape(counts) == (2,) else 3
-        self.counts = checked_counts(counts, self.dimension)
-        whole = (0,) * self.dimension + self.counts
+        self.dimension = 2 if np.shape(trees) == (2,) else 3
+        self.trees = checked_counts(trees, self.dimension)
+        whole = (0,) * self.dimension + self.trees
         self.domain = checked_domain(whole if domain is None else domain, self.dimension)
         self.periodic = checked_periodic(periodic, self.dimension)
         self._low, self._high = np.reshape(self.domain, (2, -1))
-        self.tree_size: Floats = (self._high - self._low) / self.counts
-        count = math.prod(self.counts)
+        self.tree_size: Floats = (self._high - self._low) / self.trees
+        count = math.prod(self.trees)
         require_memory(count * _BYTES_PER_TREE, f"a brick of {count:,} trees", "use fewer --trees")
 
         self.boundary_names = _SIDE_NAMES[: 2 * self.dimension]
         self._follow(morton(self.dimension))
 
     def _follow(self, curve: Curve) -> None:
-        by_id = _z_order(self.counts)
+        by_id = _z_order(self.trees)
         places = ids = np.arange(len(by_id))
         states, self.curve = np.zeros(len(ids), np.uint8), curve
         if curve.name == "hilbert":
-            ids = _snake_order(by_id, self.counts)
+            ids = _snake_order(by_id, self.trees)
             _enter_each(by_id[ids], states)
-        self.trees = Trees(ids, places, np.full(len(ids), self.dimension, np.uint8), states)
+        self.tree_table = Trees(ids, places, np.full(len(ids), self.dimension, np.uint8), states)
         self.positions: Ints = by_id[ids]
-        self.index_at = np.empty(self.counts, np.int32)
+        self.index_at = np.empty(self.trees, np.int32)
         self.index_at[tuple(self.positions.T)] = places
         for stale in ("links", "_by_id"):
             vars(self).pop(stale, None)
 
     def __repr__(self) -> str:
-        return f"Brick({self.counts}, {self.domain}, periodic={self.periodic!r})"
+        return f"Brick({self.trees}, {self.domain}, periodic={self.periodic!r})"
 
     @property
     def definition(self) -> tuple[object, ...]:
-        return self.counts, self.domain
+        return self.trees, self.domain
 
     @functools.cached_property
     def links(self) -> Links:
@@ -76,8 +76,8 @@ class Brick(CoarseMesh):
         trees, linked, periodic = np.empty(shape, np.int32), np.empty(shape, bool), np.empty(shape, bool)
         for direction, step in enumerate(steps):
             reached = self.positions + step
-            outside = (reached < 0) | (reached >= self.counts)
-            trees[:, direction] = self.index_at[tuple((reached % self.counts).T)]
+            outside = (reached < 0) | (reached >= self.trees)
+            trees[:, direction] = self.index_at[tuple((reached % self.trees).T)]
             linked[:, direction] = step.any() & ~(outside & ~wraps).any(axis=1)
             periodic[:, direction] = outside.any(axis=1)
         offsets = np.zeros(linked.size + 1, np.int32)
@@ -86,7 +86,7 @@ class Brick(CoarseMesh):
 
     @property
     def boundaries(self) -> Array:
-        ends = np.stack([self.positions == 0, self.positions + 1 == self.counts], axis=2)
+        ends = np.stack([self.positions == 0, self.positions + 1 == self.trees], axis=2)
         ends[:, [axis in self.periodic for axis in "xyz"[: self.dimension]]] = False
         return np.where(ends.reshape(self.tree_count, -1), np.arange(2 * self.dimension, dtype=np.int32), np.int32(-1))
 
@@ -106,14 +106,14 @@ class Brick(CoarseMesh):
     def to_grid(self, points: Floats) -> Floats:
         """Coordinates in which tree (i, j, k) is the unit cube at (i, j, k), rounded as `locate` rounds them."""
         flat = np.ascontiguousarray(points, np.float64).reshape(-1, self.dimension)
-        _to_grid(self._low, self._high, self.tree_size, np.array(self.counts), flat, grid := np.empty_like(flat))
+        _to_grid(self._low, self._high, self.tree_size, np.array(self.trees), flat, grid := np.empty_like(flat))
         return grid.reshape(np.shape(points))
 
     def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
         """A point between trees goes to the upper one, and a point on the domain's top gets coordinate 1."""
         inside, trees = np.empty(len(points), np.bool_), np.empty(len(points), np.int32)
         reference = np.empty((len(points), self.dimension))
-        grid = (self._low, self._high, self.tree_size, np.array(self.counts), self.index_at.ravel())
+        grid = (self._low, self._high, self.tree_size, np.array(self.trees), self.index_at.ravel())
         count = _locate(*grid, points, inside, trees, reference)
         return inside, trees[:count], reference[:count]
 

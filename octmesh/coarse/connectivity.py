@@ -64,21 +64,21 @@ class Connectivity(CoarseMesh):
         self._check_ranges()
         require_memory(count * _BYTES_PER_TREE, f"a coarse mesh of {count:,} trees", "use a coarser one")
         ids = np.arange(count)
-        self.trees = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
+        self.tree_table = Trees(ids, ids, np.full(count, self.dimension, np.uint8), np.zeros(count, np.uint8))
         self.curve = morton(self.dimension)
         called = checked_numbers(element_numbers, ids)
-        require_sound(self.trees.shapes, self.tree_vertices, self.vertices, called)
+        require_sound(self.tree_table.shapes, self.tree_vertices, self.vertices, called)
         self._links = link_trees(self.tree_vertices, self.joins, called, self.dimension)
         self.boundary_names, self.tree_data = tuple(sorted(checked_names(boundaries))), checked_data(tree_data, count)
         self._boundaries = named_faces(
-            face_nodes(self.trees.shapes, self.tree_vertices), boundaries, self.boundary_names
+            face_nodes(self.tree_table.shapes, self.tree_vertices), boundaries, self.boundary_names
         )
         (others, views), corners = self.across_faces(), self.vertices[self.tree_vertices]
-        local = FACE_CORNERS[self.trees.shapes, : 2 * self.dimension]
+        local = FACE_CORNERS[self.tree_table.shapes, : 2 * self.dimension]
         require_conforming(*free_faces(corners, local, others < 0, called))
         facing = face_tables(self.dimension).facing[np.arange(2 * self.dimension), views]
         others[self.joins[:, [0, 2]], self.joins[:, [1, 3]]] = -1
-        require_apart(self.trees.shapes, corners, (others, facing), called, slice(None))
+        require_apart(self.tree_table.shapes, corners, (others, facing), called, slice(None))
         self.domain = tuple(self.bounds.ravel().tolist())
 
     def __repr__(self) -> str:

@@ -65,7 +65,7 @@ def fit_brick(domain: Sequence[float], counts: Sequence[int] | None, periodic: s
     brick = Brick([int(count) for count in choices[best]], [*low, *top], periodic)
     if grows[best].any():
         progress.warn(
-            f"the domain grew to {numbers_text(brick.domain)} to hold {product_text(brick.counts)} cubic "
+            f"the domain grew to {numbers_text(brick.domain)} to hold {product_text(brick.trees)} cubic "
             "trees; give --trees to keep it as it was"
         )
     return brick

@@ -121,7 +121,7 @@ class Hybrid(CoarseMesh):
                 ~self.linked_faces_agree()[self.own], called, "has a face that does not conform to its neighbour's"
             )
             shared = np.where(is_shared, self.indices_at(columns["neighbours"]), -1), columns["neighbour_faces"]
-            inspection.require_apart(self.trees.shapes, self.columns["corners"], shared, called, self.own)
+            inspection.require_apart(self.tree_table.shapes, self.columns["corners"], shared, called, self.own)
 
     @classmethod
     def from_rows(cls, summary: Summary, columns: dict[str, Array], offsets: Ints, comm: Communicator | None) -> Self:
@@ -139,7 +139,7 @@ class Hybrid(CoarseMesh):
             type_curve(self.dimension),
         )
         ids, shapes = columns["ids"], columns["shapes"]
-        self.trees = Trees(ids, ids, shapes, types_of(self.dimension).roots[shapes])
+        self.tree_table = Trees(ids, ids, shapes, types_of(self.dimension).roots[shapes])
         self.tree_data = {name.removeprefix(DATA): values for name, values in columns.items() if name.startswith(DATA)}
         # The rows of this rank's own trees. The others are ghosts.
         self.own = slice(*(int(np.searchsorted(ids, ends[self.comm.rank])) for ends in ranges_of(offsets)))
@@ -160,11 +160,13 @@ class Hybrid(CoarseMesh):
         return self.repartitioned(offsets_for(markers)) if self.is_partitioned else self
 
     def indices_at(self, places: Array) -> Int32s:
-        return (np.searchsorted(self.trees.ids, places) if self.is_partitioned else places).astype(np.int32, copy=False)
+        return (np.searchsorted(self.tree_table.ids, places) if self.is_partitioned else places).astype(
+            np.int32, copy=False
+        )
 
     def indices_of(self, ids: Array) -> Int32s:
         indices = self.indices_at(ids)
-        if (unknown := np.r_[self.trees.ids, -1][indices] != ids).any():
+        if (unknown := np.r_[self.tree_table.ids, -1][indices] != ids).any():
             raise UsageError(
                 f"rank {self.comm.rank} does not know tree {ids[unknown.argmax()]}; ask about its own trees"
             )
@@ -188,7 +190,7 @@ class Hybrid(CoarseMesh):
 
     @property
     def root_types(self) -> Bytes:
-        return self.trees.start_states
+        return self.tree_table.start_states
 
     @property
     def boundaries(self) -> Array:
@@ -216,7 +218,7 @@ class Hybrid(CoarseMesh):
         return agreeing(self.columns)
 
     def place(self, trees: Int32s, reference: Floats) -> Floats:
-        return placed(self.trees.shapes, self.columns["corners"], trees, reference)
+        return placed(self.tree_table.shapes, self.columns["corners"], trees, reference)
 
     def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
         self.require_whole("finding points")

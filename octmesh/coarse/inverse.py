@@ -34,7 +34,7 @@ class Locator:
         boxes, sizes, slack, coarse = self._boxes, self._sizes, self._slack, self._coarse
         which, candidates = boxes.touching(points, points)
         trees, targets = candidates.astype(np.int32), points[which]
-        shapes, active = coarse.trees.shapes[trees], np.arange(len(which))
+        shapes, active = coarse.tree_table.shapes[trees], np.arange(len(which))
         reference = types_of(coarse.dimension).corners[coarse.root_types[trees]].mean(axis=1)
         identity = np.eye(coarse.dimension)
         for _ in range(_NEWTON_STEPS):

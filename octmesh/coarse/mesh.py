@@ -49,7 +49,7 @@ class Links(NamedTuple):
 @promises("dimension domain tree_count global_tree_count tree_ids tree_data boundaries boundary_names is_partitioned")
 class CoarseMesh(ABC):
     dimension: int
-    trees: Trees
+    tree_table: Trees
     curve: Curve
     # The lowest corner of a box around the trees, then the highest.
     domain: tuple[float, ...]
@@ -62,12 +62,12 @@ class CoarseMesh(ABC):
     @property
     def tree_count(self) -> int:
         """How many trees this rank knows."""
-        return len(self.trees.ids)
+        return len(self.tree_table.ids)
 
     @property
     def tree_ids(self) -> Ints:
         """Of those, in the forest's order."""
-        return self.trees.ids.copy()
+        return self.tree_table.ids.copy()
 
     @property
     def global_tree_count(self) -> int:
@@ -121,7 +121,7 @@ class CoarseMesh(ABC):
 
     @functools.cached_property
     def _by_id(self) -> Int32s:
-        return np.argsort(self.trees.ids).astype(np.int32)
+        return np.argsort(self.tree_table.ids).astype(np.int32)
 
     def in_cubes(self, cells: Cells) -> tuple[Keys, Bytes]:
         """The Morton keys of the cubes that the cells are or lie in, and their types."""
@@ -153,14 +153,14 @@ class CoarseMesh(ABC):
         """The same cells with Morton keys, from which positions and neighbours follow."""
         if self.curve.is_morton:
             return cells
-        keys, _ = self.curve.to_morton(cells.keys, cells.levels, self.trees.start_states[cells.trees])
+        keys, _ = self.curve.to_morton(cells.keys, cells.levels, self.tree_table.start_states[cells.trees])
         return Cells(cells.trees, keys, cells.levels)
 
     def along_curve(self, cells: Cells) -> Cells:
         """The reverse of `in_morton`."""
         if self.curve.is_morton:
             return cells
-        keys, _ = self.curve.from_morton(cells.keys, cells.levels, self.trees.start_states[cells.trees])
+        keys, _ = self.curve.from_morton(cells.keys, cells.levels, self.tree_table.start_states[cells.trees])
         return Cells(cells.trees, keys, cells.levels)
 
     def renamed(self, cells: Cells, other: "CoarseMesh") -> Cells:
@@ -168,7 +168,7 @@ class CoarseMesh(ABC):
         if other is self:
             return cells
         cells = self.in_morton(cells)
-        return other.along_curve(Cells(other.indices_of(self.trees.ids[cells.trees]), cells.keys, cells.levels))
+        return other.along_curve(Cells(other.indices_of(self.tree_table.ids[cells.trees]), cells.keys, cells.levels))
 
     @property
     @abstractmethod

@@ -35,8 +35,8 @@ def _by_faces(cubes: CoarseMesh) -> Hybrid:
     faces, is_linked = np.arange(2 * dimension), neighbours >= 0
     corners = cubes.place(np.repeat(trees, 2**dimension), np.tile(corner_offsets(dimension).astype(float), (count, 1)))
     columns: dict[str, Array] = {
-        "ids": cubes.trees.ids,
-        "shapes": cubes.trees.shapes,
+        "ids": cubes.tree_table.ids,
+        "shapes": cubes.tree_table.shapes,
         "corners": corners.reshape(count, -1, 3),
         "boundaries": cubes.boundaries,
         "neighbours": neighbours,

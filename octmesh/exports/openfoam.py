@@ -165,7 +165,7 @@ def _unwrapped(forest: Forest) -> Forest:
     if forest.dimension != 3:
         raise OctmeshError(f"OpenFOAM holds only 3D cells, and this mesh is {forest.dimension}D; export it as vtu")
     if isinstance(coarse, Brick) and coarse.periodic:
-        return Forest.from_leaves(Brick(coarse.counts, coarse.domain).along(coarse.curve), forest.leaves, forest.holes)
+        return Forest.from_leaves(Brick(coarse.trees, coarse.domain).along(coarse.curve), forest.leaves, forest.holes)
     if coarse.links.periodic.any():
         raise OctmeshError("only a brick's periodic sides can be exported to OpenFOAM; build on trees without joins")
     return forest

@@ -142,7 +142,7 @@ def _as_vertices(coarse: Any) -> tuple[Floats, Ints, Ints]:
     if isinstance(coarse, Connectivity):
         return coarse.vertices, coarse.tree_vertices, coarse.joins
     assert isinstance(coarse, Brick)
-    dimension, shape = coarse.dimension, tuple(np.add(coarse.counts, 1))
+    dimension, shape = coarse.dimension, tuple(np.add(coarse.trees, 1))
     lines = [np.linspace(low, high, count) for low, high, count in zip(*coarse.bounds, [*shape, 1], strict=False)]
     corners = coarse.positions[:, None] + corner_offsets(dimension)
     joins = [np.empty((0, 5), np.int64)]

@@ -77,11 +77,11 @@ def to_discretize(mesh: MeshData) -> tuple[Any, dict[str, Array]]:
 
 def _lattice(mesh: MeshData, holder: str) -> _Lattice:
     brick, finest = brick_of(mesh.forest.coarse, holder), max(len(mesh.forest.cells_per_level) - 1, 0)
-    if any(count & count - 1 for count in brick.counts):
-        more = [1 << (count - 1).bit_length() for count in brick.counts]
+    if any(count & count - 1 for count in brick.trees):
+        more = [1 << (count - 1).bit_length() for count in brick.trees]
         low = brick.domain[: brick.dimension]
         raise OctmeshError(
-            f"{holder} needs a power of two of trees along each axis, not {product_text(brick.counts)}; for cells of "
+            f"{holder} needs a power of two of trees along each axis, not {product_text(brick.trees)}; for cells of "
             f"the same size, build with --trees {' '.join(map(str, more))} "
             f"--domain {numbers_text([*low, *(low + more * brick.tree_size)])}"
         )
@@ -90,8 +90,8 @@ def _lattice(mesh: MeshData, holder: str) -> _Lattice:
     require_memory((len(mesh.forest) + len(mesh.forest.holes)) * _BYTES_PER_CELL, holder, "lower the level")
     whole, leaves = with_holes_filled(mesh.forest)
     # discretize needs two cells of the lattice along each axis.
-    finest = max(int(whole.leaves.levels.max()), int(min(brick.counts) == 1))
-    if finest > (most := _MOST_BITS + 1 - max(brick.counts).bit_length()):
+    finest = max(int(whole.leaves.levels.max()), int(min(brick.trees) == 1))
+    if finest > (most := _MOST_BITS + 1 - max(brick.trees).bit_length()):
         raise OctmeshError(f"{holder} on these trees holds levels to {most}, and the mesh has {finest}; lower it")
     if brick.periodic:
         progress.warn(f"{holder} cannot say that the mesh is periodic")
@@ -101,7 +101,7 @@ def _lattice(mesh: MeshData, holder: str) -> _Lattice:
         within = points_in_cells(cells.keys, cells.levels, np.zeros((1, brick.dimension)))[:, 0]
         lows[span] = (brick.positions[cells.trees] + within) * 2**finest
     sizes = np.int32(1) << finest - whole.leaves.levels.astype(np.int32)
-    return _Lattice(brick, np.array(brick.counts) << finest, brick.tree_size / 2**finest, lows, sizes, leaves)
+    return _Lattice(brick, np.array(brick.trees) << finest, brick.tree_size / 2**finest, lows, sizes, leaves)
 
 
 def _models(mesh: MeshData, leaves: Int32s, only: str | None = None) -> dict[str, Array]:

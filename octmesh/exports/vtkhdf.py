@@ -43,8 +43,8 @@ def write(mesh: MeshData, path: Path) -> Exported:
     with replacing(path) as temporary, opened_to_write(temporary, "w") as file:
         group = file.create_group("VTKHDF")
         group.attrs.update(Version=[2, 4], Type=np.bytes_("HyperTreeGrid"), BranchFactor=2)
-        group.attrs["Dimensions"] = [*np.add(brick.counts, 1), 1][:3]
-        for axis, low, high, trees in zip("XYZ", *brick.bounds, [*brick.counts, 0], strict=False):
+        group.attrs["Dimensions"] = [*np.add(brick.trees, 1), 1][:3]
+        for axis, low, high, trees in zip("XYZ", *brick.bounds, [*brick.trees, 0], strict=False):
             group[f"{axis}Coordinates"] = np.linspace(low, high, trees + 1)
         for name, total in totals.items():
             group[f"NumberOf{name}"] = np.array([total], np.int64)

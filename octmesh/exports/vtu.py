@@ -54,7 +54,7 @@ def _content(mesh: MeshData, sub_cells: bool) -> Content:
 def _of_leaves(mesh: MeshData, fields: dict[str, Array]) -> Content:
     forest, pieces = mesh.forest, spans(len(mesh.forest))
     require_memory(len(forest) * explicit.bytes_per_cell(forest.coarse), "numbering the vertices", "use vtkhdf")
-    cells, shapes = explicit.explicit_cells(forest, point_type(forest)), forest.coarse.trees.shapes
+    cells, shapes = explicit.explicit_cells(forest, point_type(forest)), forest.coarse.tree_table.shapes
     nodes = int(CORNER_COUNTS[shapes] @ np.diff(forest.leaves.tree_offsets))
     index_type = explicit.index_type(nodes)
 

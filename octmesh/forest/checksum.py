@@ -36,12 +36,12 @@ def terms_of(cells: Cells, coarse: CoarseMesh) -> Ints:
     if coarse.curve.name != "morton":
         cells = coarse.in_morton(cells)
         cells, _, offsets = runs_of(
-            Cells(coarse.trees.ids[cells.trees].astype(np.int32), cells.keys, cells.levels), coarse.dimension
+            Cells(coarse.tree_table.ids[cells.trees].astype(np.int32), cells.keys, cells.levels), coarse.dimension
         )
     terms = np.empty((len(offsets) - 1, 3), np.int64)
     _sum_records(cells.keys, cells.levels, offsets, coarse.dimension, np.empty(len(cells), np.int64), terms)
     starts = cells[offsets[:-1]].to_rows()
-    starts[:, 0] = coarse.trees.ids[starts[:, 0]] if coarse.curve.name == "morton" else starts[:, 0]
+    starts[:, 0] = coarse.tree_table.ids[starts[:, 0]] if coarse.curve.name == "morton" else starts[:, 0]
     return np.column_stack([terms, starts])
 
 

@@ -59,7 +59,7 @@ def contacts_of(
     with a BOUNDARY or a HOLE.
     """
     leaves, coarse, span = forest.leaves, forest.coarse, span or slice(0, len(forest))
-    curve = (coarse.trees.start_states, forest.coarse.curve.child, forest.coarse.curve.next_state)
+    curve = (coarse.tree_table.start_states, forest.coarse.curve.child, forest.coarse.curve.next_state)
     query, (steps, sides) = (
         _Query(leaves.tree_offsets, leaves.keys, leaves.levels, *curve, coarse.root_types, coarse.dimension),
         coarse.steps,

@@ -95,7 +95,7 @@ class Finding(CellView):
         """The same-level cell across a face of each, in a tree of whatever shape, and its own number for that face."""
         coarse, cells = self.forest.coarse, self._named(tree_ids, keys, levels)
         found, facing = face_neighbours(coarse, coarse.in_morton(cells), self._checked_faces(faces, cells))
-        ids = np.where(found.trees < 0, -1, coarse.trees.ids[found.trees])
+        ids = np.where(found.trees < 0, -1, coarse.tree_table.ids[found.trees])
         return Neighbours(ids, coarse.along_curve(found).keys, found.levels, facing)
 
     def face_owners(
@@ -115,7 +115,7 @@ class Finding(CellView):
     def _checked_faces(self, given: ArrayLike, cells: Cells) -> Ints:
         faces, counts = (
             np.asarray(given),
-            (FACE_CORNERS[self.forest.coarse.trees.shapes[cells.trees], :, 0] >= 0).sum(axis=1),
+            (FACE_CORNERS[self.forest.coarse.tree_table.shapes[cells.trees], :, 0] >= 0).sum(axis=1),
         )
         fits = faces.shape in ((), counts.shape) and (faces.dtype.kind in "iu" or faces.size == 0)
         if not fits or ((faces < 0) | (faces >= counts)).any():

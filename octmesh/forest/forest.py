@@ -46,7 +46,7 @@ class Forest:
         `places` are those of the leaves' trees and of the holes', where they are not the trees of `coarse`.
         """
         holes = Leaves.empty(coarse.tree_count) if holes is None else holes
-        leaf_places, hole_places = (coarse.trees.places if own is None else own for own in places)
+        leaf_places, hole_places = (coarse.tree_table.places if own is None else own for own in places)
         first, hole_words = leaves[:1].to_rows(), word_count(int(holes.levels.max(initial=0)), coarse.dimension)
         first[:, 0] = leaf_places[first[:, 0]]
         own = (len(leaves), len(holes), max(leaves.keys.shape[1], hole_words), first)
@@ -60,12 +60,12 @@ class Forest:
                 owners_of(markers, np.column_stack([dropped[0], cells.keys.view(np.int64)])), *dropped
             )
         holes = Leaves.from_sorted(Cells(coarse.indices_at(dropped[0]), *dropped[1:]), coarse.tree_count)
-        if leaf_places is not coarse.trees.places:
+        if leaf_places is not coarse.tree_table.places:
             leaves = leaves.in_trees(coarse.indices_at(leaf_places), coarse.tree_count)
         # A marker in a tree that is not known here counts as the start of the next that is.
         indices = coarse.indices_at(markers[:, 0])
         markers[:, 1:] *= (
-            (coarse.trees.places.take(indices, mode="clip") == markers[:, 0])[:, None] if coarse.tree_count else 0
+            (coarse.tree_table.places.take(indices, mode="clip") == markers[:, 0])[:, None] if coarse.tree_count else 0
         )
         markers[:, 0] = indices
         return Forest(coarse, leaves, holes, comm, offsets_from_counts(counts), markers)

@@ -32,7 +32,12 @@ class Ghosts(CellView):
         ranks, starts = np.unique(shared[:, 0], return_index=True)
         self.mirrors: dict[int, Ints] = dict(zip(ranks.tolist(), np.split(shared[:, 1], starts[1:]), strict=False))
         cells = forest.leaves[shared[:, 1]]
-        parts = (forest.first_index + shared[:, 1], forest.coarse.trees.places[cells.trees], cells.keys, cells.levels)
+        parts = (
+            forest.first_index + shared[:, 1],
+            forest.coarse.tree_table.places[cells.trees],
+            cells.keys,
+            cells.levels,
+        )
         self.owners, (self.global_indices, places, *arrived) = forest.comm.route(shared[:, 0], *parts)
         self._senders = np.unique(self.owners).tolist()
         super().__init__(forest, Cells(forest.coarse.indices_at(places), *arrived))

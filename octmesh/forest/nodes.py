@@ -34,7 +34,7 @@ class HangingNodes(NamedTuple):
 class Nodes:
     """`cells[c, k]` is the local node at corner k of cell c or, if that hangs, at corner k of the cell's parent.
 
-    `hanging_masks[c]` has bit k set where it does. `global_indices` and `owners` are by local node.
+    `hanging[c]` has bit k set where it does. `global_indices` and `owners` are by local node.
     """
 
     def __init__(self, forest: Forest) -> None:
@@ -48,11 +48,11 @@ class Nodes:
         if self.owned_count + len(foreign) >= 2**31:
             raise TooLargeError(f"a rank can number {2**31 - 1:,} nodes, not {self.owned_count:,}; use more ranks")
         self.cells: Int32s = np.empty((len(forest), corners), np.int32)
-        self.hanging_masks = np.zeros(len(forest), np.uint8)
+        self.hanging = np.zeros(len(forest), np.uint8)
         flat = self.cells.reshape(-1)
 
         def number(span: slice) -> Ints:
-            numbering.fill(span, np.arange(corners), self.cells[span], self.hanging_masks[span])
+            numbering.fill(span, np.arange(corners), self.cells[span], self.hanging[span])
             searched = self.cells[span if len(foreign) else slice(0)]
             return corners * span.start + np.flatnonzero(searched >= self.owned_count)
 
@@ -83,9 +83,9 @@ class Nodes:
         return np.concatenate([np.full(self.owned_count, self._forest.comm.rank), self._foreign_owners])
 
     @property
-    def hanging(self) -> Bools:
+    def is_hanging(self) -> Bools:
         """Shape (cells, corners): whether each hangs."""
-        return np.unpackbits(self.hanging_masks[:, None], axis=1, count=self.cells.shape[1], bitorder="little") > 0
+        return np.unpackbits(self.hanging[:, None], axis=1, count=self.cells.shape[1], bitorder="little") > 0
 
     @functools.cached_property
     def edge_hanging(self) -> HangingNodes:
@@ -106,7 +106,7 @@ class Nodes:
     def points(self) -> Floats:
         """Where each local node lies, shape (nodes, 3). For a periodic node, one of its images."""
         forest, points = self._forest, np.empty((len(self), 3))
-        corners, hanging = corner_offsets(forest.dimension).astype(float), self.hanging
+        corners, hanging = corner_offsets(forest.dimension).astype(float), self.is_hanging
         for span in spans(len(forest)):
             cells, own, hangs = forest.leaves[span], self.cells[span], hanging[span]
             points[own[~hangs]] = forest.points(cells, corners)[~hangs]
@@ -127,7 +127,7 @@ class Nodes:
     def assemble(self, at_corners: ArrayLike) -> Array:
         """Collective. The transpose of `interpolate`, summed over all ranks."""
         with self._forest.comm.together():
-            at_corners, is_free = np.asarray(at_corners), ~self.hanging
+            at_corners, is_free = np.asarray(at_corners), ~self.is_hanging
             if at_corners.shape[:2] != self.cells.shape:
                 raise UsageError(f"give a value or row for each corner of each cell, shape {self.cells.shape}")
             sums = np.zeros((len(self), *at_corners.shape[2:]), np.result_type(at_corners, 0.5))
@@ -159,7 +159,7 @@ class Nodes:
 
     def _hanging_between(self, axes: int) -> HangingNodes:
         """A hanging corner lies midway between the parent's corners that it and the cell's own corner span."""
-        cells, corners = np.nonzero(self.hanging)
+        cells, corners = np.nonzero(self.is_hanging)
         own = CellView(self._forest, self._forest.leaves).child_ranks[cells]
         chosen = np.bitwise_count(corners ^ own) == axes
         cells, corners, own = cells[chosen], corners[chosen], own[chosen]

@@ -73,7 +73,7 @@ def _fetch(forest: Forest, wanted: Ints) -> tuple[Leaves, Ints]:
     fill = functools.partial(_copy, (leaves.keys, leaves.levels))
     return moved_leaves(
         leaves.tree_offsets,
-        forest.coarse.trees.places,
+        forest.coarse.tree_table.places,
         leaves.keys.shape[1],
         fill,
         forest.rank_offsets,

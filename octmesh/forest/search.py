@@ -20,7 +20,7 @@ from octmesh.parallel.threads import map_threads, spans
 class Located(NamedTuple):
     """For each point. All are −1 for one that lies outside the domain or in a dropped cell."""
 
-    ranks: Ints
+    owners: Ints
     cells: Ints  # The index on that rank.
     global_indices: Ints
 

@@ -37,7 +37,7 @@ def tiling_faults(forest: Forest) -> dict[str, str | None]:
 
     def named(place: int) -> str:
         if place < 0:
-            return f"a hole of tree {forest.coarse.trees.ids[holes[np.array([~place])].trees[0]]}"
+            return f"a hole of tree {forest.coarse.tree_table.ids[holes[np.array([~place])].trees[0]]}"
         return "the end" if (cell := forest.first_index + place) == forest.global_count else f"cell {cell}"
 
     found = forest.comm.allgather([named(place) if place <= len(leaves) else None for place in first.tolist()])

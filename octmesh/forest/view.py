@@ -47,12 +47,12 @@ class CellView:
     @property
     def tree_ids(self) -> Ints:
         """The tree that each cell lies in."""
-        return self.forest.coarse.trees.ids[self.listed[:].trees]
+        return self.forest.coarse.tree_table.ids[self.listed[:].trees]
 
     @property
     def shapes(self) -> Array:
         """Each cell's, as an index into `octmesh.coarse.SHAPES`."""
-        return self.forest.coarse.trees.shapes[self.listed[:].trees]
+        return self.forest.coarse.tree_table.shapes[self.listed[:].trees]
 
     @property
     def tree_data(self) -> dict[str, Array]:

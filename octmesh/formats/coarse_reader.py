@@ -54,7 +54,7 @@ def read_coarse(group: h5py.Group, curve: str, comm: Communicator | None) -> Coa
         with progress.muted():
             coarse = Connectivity(vertices, tree_vertices, joins, **extras).along(curve)
     states = array_of(group, "start_states", np.uint8, None)
-    in_order = np.array_equal(ids, coarse.trees.ids) and np.array_equal(states, coarse.trees.start_states)
+    in_order = np.array_equal(ids, coarse.tree_table.ids) and np.array_equal(states, coarse.tree_table.start_states)
     require(in_order, "the trees are not in the curve's order")
     return coarse
 

@@ -36,7 +36,7 @@ class Explicit(ABC):
         self._forest, self._is_mixed = forest, len(coarse.shapes) > 1
         shape: tuple[int, ...] = (forest.global_count, int(CORNER_COUNTS[coarse.shapes[0]]))
         if self._is_mixed:
-            self._sizes = 1 + CORNER_COUNTS[coarse.trees.shapes]
+            self._sizes = 1 + CORNER_COUNTS[coarse.tree_table.shapes]
             self._tree_starts = offsets_from_counts(self._sizes * np.diff(forest.leaves.tree_offsets))
             starts = offsets_from_counts(comm.allgather(int(self._tree_starts[-1])))
             self._tree_starts += starts[comm.rank]
@@ -55,7 +55,7 @@ class Explicit(ABC):
         forest, cells = self._forest, self.corners(span)
         if self._is_mixed:
             trees = forest.leaves[span].trees
-            cells = np.column_stack([xdmf.MIXED_CODES[forest.coarse.trees.shapes[trees]], cells])
+            cells = np.column_stack([xdmf.MIXED_CODES[forest.coarse.tree_table.shapes[trees]], cells])
             within = (span.start - forest.leaves.tree_offsets[trees[0]]) * self._sizes[trees[0]]
             listed = cells[np.arange(cells.shape[1]) < self._sizes[trees, None]]
             write(CELLS, int(self._tree_starts[trees[0]] + within), listed)

@@ -214,10 +214,10 @@ def _write_coarse(group: h5py.Group, coarse: CoarseMesh) -> None:
             partitioned=int(coarse.is_partitioned),
         )
         return
-    store(group, tree_ids=coarse.trees.ids, start_states=coarse.trees.start_states)
+    store(group, tree_ids=coarse.tree_table.ids, start_states=coarse.tree_table.start_states)
     if isinstance(coarse, Brick):
         periodic = np.array([axis in coarse.periodic for axis in "xyz"[: coarse.dimension]], np.uint8)
-        _set(group, kind="brick", trees=coarse.counts, periodic=periodic)
+        _set(group, kind="brick", trees=coarse.trees, periodic=periodic)
         store(group, tree_positions=coarse.positions.astype(np.int32))
     else:
         assert isinstance(coarse, Connectivity)

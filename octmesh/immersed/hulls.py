@@ -80,7 +80,7 @@ class Hulls:
         return trees[order], triangles[which[order]]
 
     def _touch(self, cells: Cells, which: Ints, triangles: Ints) -> Bools:
-        passes, shapes = np.empty(len(which), np.bool_), self._forest.coarse.trees.shapes[cells.trees]
+        passes, shapes = np.empty(len(which), np.bool_), self._forest.coarse.tree_table.shapes[cells.trees]
         _touch(self._forest.corners(cells), shapes, self._triangles, which, triangles, self._slack, passes)
         return passes
 

@@ -75,12 +75,12 @@ def by_flooding(immersion: Immersion, forest: Forest, seeds: Floats, outside: Fl
     names, _ = regions(ghosts, kinds)
     points = np.concatenate([seeds, outside])
     found = locate(forest, points)
-    is_here = found.ranks == comm.rank
+    is_here = found.owners == comm.rank
     known = np.zeros((2, len(points)), np.int64)
     known[:, is_here] = names[found.cells[is_here]], kinds[found.cells[is_here]]
     region, kind = comm.total(known)
     for index, point in enumerate(points):
-        if found.ranks[index] < 0 or kind[index] == CUT:
+        if found.owners[index] < 0 or kind[index] == CUT:
             where = "in a cell that the surface cuts" if kind[index] == CUT else "outside the domain"
             flag = "--seed" if index < len(seeds) else "--outside"
             raise OctmeshError(f"{flag} {numbers_text(point)} lies {where}; move it, or refine there")

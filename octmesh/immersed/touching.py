@@ -35,7 +35,7 @@ _WIDEST_BOX = 2**_LEVELS_A_BOX + 2
 
 
 def require_resolution(brick: Brick, level: int, purpose: str) -> None:
-    if level > (deepest := 51 - max(brick.counts).bit_length()):
+    if level > (deepest := 51 - max(brick.trees).bit_length()):
         raise UsageError(f"{purpose} needs cells that float64 resolves, which here is down to level {deepest}")
 
 
@@ -45,7 +45,7 @@ def touched_cells(triangles: Floats, levels: Ints, brick: Brick, comm: Communica
     A triangle at level −1 is left out.
     """
     require_resolution(brick, int(levels.max(initial=0)) + 1, "refining to a surface")
-    counts, words = np.array(brick.counts), word_count(int(levels.max(initial=0)))
+    counts, words = np.array(brick.trees), word_count(int(levels.max(initial=0)))
     across = np.empty(len(triangles))
     _measure(triangles, levels, counts, across)
     visits = _everywhere(len(triangles))
@@ -85,7 +85,7 @@ def visits_at(triangles: Floats, levels: Ints, brick: Brick, within: Ints | None
     """Every pair of a triangle and a cell at its level that it touches, or those below some coarser visits."""
     require_resolution(brick, int(levels.max(initial=0)), "following a surface")
     return _descended(
-        triangles, levels, np.array(brick.counts), _everywhere(len(triangles)) if within is None else within, True
+        triangles, levels, np.array(brick.trees), _everywhere(len(triangles)) if within is None else within, True
     )
 
 

@@ -118,7 +118,7 @@ def _samples(forest: Forest, cells: Cells) -> tuple[Floats, Floats]:
 
 def _pieces(forest: Forest, view: View, cells: Cells) -> Iterator[tuple[Ints, Polygons]]:
     """Batches of polygons, with their cells' indices. Each halving makes a bent cube four times as straight."""
-    dimension, shapes = forest.dimension, forest.coarse.trees.shapes[cells.trees]
+    dimension, shapes = forest.dimension, forest.coarse.tree_table.shapes[cells.trees]
     halvings, is_cube = np.zeros(len(cells), np.int64), shapes == dimension
     bends = _samples(forest, cells[is_cube])[1][:, 0] / view.pixel
     halvings[is_cube] = np.minimum(np.ceil(np.log2(np.maximum(2 * bends, 1)) / 2), _MOST_HALVINGS)

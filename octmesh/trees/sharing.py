@@ -85,7 +85,9 @@ def exchange_levels(
 def with_owners(split: Ints, level: int, coarse: CoarseMesh, markers: Ints, comm: Communicator) -> Ints:
     """Collective. Each cell of one level goes to the rank on which it starts, which knows its tree."""
     cells = tiles.to_cells(split, level, coarse.dimension)
-    _, (places, keys) = comm.route(owners_of(markers, cells.to_rows()), coarse.trees.places[cells.trees], cells.keys)
+    _, (places, keys) = comm.route(
+        owners_of(markers, cells.to_rows()), coarse.tree_table.places[cells.trees], cells.keys
+    )
     return tiles.from_cells(
         Cells(coarse.indices_at(places), keys, np.full(len(keys), level, np.int16)), level, coarse.dimension
     )

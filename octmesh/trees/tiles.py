@@ -84,7 +84,7 @@ def along_curve(tiles: Ints, level: int, coarse: CoarseMesh) -> Ints:
 
     def of_span(span: slice) -> Ints:
         cells, own = Cells.at(tiles[span, :-1], top), tiles[span].copy()
-        keys, states = automaton(cells.keys, cells.levels, coarse.trees.start_states[cells.trees])
+        keys, states = automaton(cells.keys, cells.levels, coarse.tree_table.start_states[cells.trees])
         own[:, 1:-1] = keys.view(np.int64)
         _reorder_bits(own, states, level - top, automaton.digit, automaton.next_state)
         return combined(own)

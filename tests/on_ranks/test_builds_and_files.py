@@ -21,7 +21,7 @@ def test_the_file_is_the_same_from_any_ranks_and_loads_on_any(name, holes, tmp_p
     loaded, alone = octmesh.load(path), octmesh.load(path, comm=SERIAL)
     assert_has(loaded, own.leaves)
     assert np.array_equal(loaded.fields["centre"], loaded.centroids())
-    assert not any(octmesh.check(path).values())
+    assert not octmesh.check(path)
     assert cells_of(alone) == own.leaves
     assert alone.save(tmp_path / "alone.h5")[0].read_bytes() == path.read_bytes()
     with h5py.File(path) as file:

@@ -46,7 +46,7 @@ def test_the_hilbert_order_changes_nothing_but_the_order(name, holes, tmp_path):
     assert np.array_equal(ghosts.centroids(), ghosts.exchange(curved.centroids()))
     assert curved.cell_owners(curved.tree_ids, curved.keys, curved.levels)[1].tolist() == [COMM.rank] * len(curved)
     loaded = octmesh.load(path := curved.save(tmp_path / "a.h5")[0])
-    assert (loaded.curve, any(octmesh.check(path).values())) == ("hilbert", False)
+    assert (loaded.curve, octmesh.check(path)) == ("hilbert", {})
     assert gathered(cells_of(loaded.reordered("morton"))) == own.leaves
     assert (
         scattered(case(name).mesh.reordered("hilbert"), 1).balanced("edge").checksum == case(name, "edge").mesh.checksum

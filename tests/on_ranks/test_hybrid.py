@@ -71,13 +71,13 @@ def assert_ghosts_are_the_papers(mesh):
 def assert_holds_its_trees_and_their_ghosts(mesh, whole):
     trees, offsets = mesh.coarse, mesh.coarse.offsets
     own = set(range(*(ends[mesh.rank] for ends in ranges_of(offsets))))
-    assert own == {*mesh.tree_ids.tolist(), *trees.trees.ids[mesh.forest.holes[:].trees].tolist()}
+    assert own == {*mesh.tree_ids.tolist(), *trees.tree_table.ids[mesh.forest.holes[:].trees].tolist()}
     roots = octmesh.new(whole, comm=SERIAL)
     beside = {other for (tree, _), others in contacts(described(roots)).items() if tree in own for other, _ in others}
-    assert trees.trees.ids.tolist() == sorted(own | beside)
-    assert np.array_equal(trees.columns["corners"], roots.vertices()[trees.trees.ids])
+    assert trees.tree_table.ids.tolist() == sorted(own | beside)
+    assert np.array_equal(trees.columns["corners"], roots.vertices()[trees.tree_table.ids])
     np.testing.assert_equal(
-        trees.tree_data, {name: values[trees.trees.ids] for name, values in whole.tree_data.items()}
+        trees.tree_data, {name: values[trees.tree_table.ids] for name, values in whole.tree_data.items()}
     )
 
 
@@ -145,7 +145,7 @@ def test_a_ghost_tree_has_true_neighbours_or_none_are_given():
         scattered(octmesh.new("hybrid_cube", partition_trees=True), 1),
         octmesh.new("hybrid_cube", comm=SERIAL),
     )
-    known = mesh.coarse.trees.ids.tolist()
+    known = mesh.coarse.tree_table.ids.tolist()
     for tree, face in itertools.product(known, range(4)):
         (beyond,) = whole.face_neighbours(tree, [[0]], 0, face).tree_ids
         if beyond in [*known, -1]:
@@ -199,7 +199,7 @@ def test_the_file_is_the_same_from_any_ranks_and_loads_on_any(name, is_partition
     path = mesh.save(tmp_path / "a.h5")[0]
     loaded, alone = octmesh.load(path), octmesh.load(path, comm=SERIAL)
     assert gathered(described(loaded)) == described(alone) == gathered(described(mesh))
-    assert (loaded.coarse.is_partitioned, any(octmesh.check(path).values())) == (is_partitioned, False)
+    assert (loaded.coarse.is_partitioned, octmesh.check(path)) == (is_partitioned, {})
     assert alone.save(tmp_path / "alone.h5")[0].read_bytes() == path.read_bytes()
     with h5py.File(path) as file:
         points = file["explicit/points"][()]

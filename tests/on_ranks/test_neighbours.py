@@ -159,7 +159,7 @@ def test_points_and_cells_are_found(name, holes):
     located = own.mesh.locate(np.r_[whole.mesh.centroids(asked), [[99, 0, 0]]])
     expected = [index.get(leaf, -1) for leaf in itertools.compress(whole.share(whole.leaves), asked)]
     assert located.global_indices.tolist() == [*expected, -1]
-    ranks, cells, numbers = (values[located.ranks >= 0] for values in located)
+    ranks, cells, numbers = (values[located.owners >= 0] for values in located)
     assert np.array_equal(own.mesh.rank_offsets[ranks] + cells, numbers)
 
     trees, owners = whole.mesh.coarse, whole.mesh.owners(np.arange(len(whole.leaves))).tolist()
