@@ -28,7 +28,7 @@ FRACTAL_LEVEL = 8
 def containers(bench: Bench) -> Iterator[Row]:
     yield HEADING
     request = bench.request(bench.level, "face")
-    peer = bench.repeated(lambda: bench.p4est.build(request), 2)
+    peer = bench.repeated(lambda: bench.p4est.build(request), 1)
     yield f"p4est, refine and balance, level {bench.level}", peer.time_text(), peer.memory_text
     for backend in ("hash", "sorted"):
         yield against(peer, f"`{backend}` tree", bench.octmesh("--backend", backend, "--no-xdmf", repeats=1))
@@ -45,7 +45,7 @@ def forest(bench: Bench) -> Iterator[Row]:
     )
 
     request = bench.request(shallow, "corner")
-    peer = bench.repeated(lambda: bench.p4est.build(request, nodes=1), 2)
+    peer = bench.repeated(lambda: bench.p4est.build(request, nodes=1))
     ours = bench.octmesh(*SINGLE, "--fields", "nodes", level=shallow)
     if ours.reports[0]["independent_nodes"] != peer.reports[0]["independent_nodes"]:
         raise click.ClickException("octmesh and p4est count different nodes")
@@ -54,7 +54,7 @@ def forest(bench: Bench) -> Iterator[Row]:
     yield against(peer, "All threads", bench.octmesh("--no-xdmf", "--fields", "nodes", level=shallow), "nodes", "nodes")
 
     request = Request(coarse.rotated_cubes(), Cells.empty(), FRACTAL_LEVEL - 4, "corner")
-    peer = bench.repeated(lambda: bench.p4est.build(request, fractal=FRACTAL_LEVEL), 2)
+    peer = bench.repeated(lambda: bench.p4est.build(request, fractal=FRACTAL_LEVEL))
     ours = same_mesh(bench.repeated(lambda: job(1, "fractal", FRACTAL_LEVEL)), peer)
     yield f"p4est, fractal on the rotated cubes, {peer.cells:,} cells", peer.time_text(), peer.memory_text
     yield against(peer, "`new`, `refined` by callback, `partitioned`, `balanced`", ours)
@@ -74,7 +74,7 @@ def immersed(bench: Bench) -> Iterator[Row]:
     found = job(1, "peers", bench.surface, level, script="immersed_jobs.py")
     yield f"Level {level}, `--tag surface`, {found['cells']:,} cells", "octmesh", "Peer", "Ratio"
     for title, ours, theirs in (
-        ("Tree, against discretize's `refine_triangle`", "tree", "discretize"),
+        (f"Tree, against discretize's `refine_triangle` ({found['their_cells']:,} cells)", "tree", "discretize"),
         (f"Kinds, against libigl's fast winding number ({found['other_kinds']:,} differ)", "kinds", "winding"),
         (
             f"Distances, against libigl's (within {found['distance_error']:.0e} of the domain)",

@@ -35,7 +35,7 @@ total(numpy.zeros(3))
 def tree(bench: Bench) -> Iterator[Row]:
     yield HEADING
     request = bench.request(bench.level, "face")
-    peer, on_two = (bench.repeated(partial(bench.p4est.build, request, ranks), 2) for ranks in (1, 2))
+    peer, on_two = (bench.repeated(partial(bench.p4est.build, request, ranks)) for ranks in (1, 2))
     yield f"p4est, refine and balance, {peer.cells:,} cells, one core", peer.time_text(), peer.memory_text
     yield "p4est on two ranks", same_mesh(on_two, peer).time_text(), ""
     threaded = bench.octmesh("--no-xdmf")
@@ -88,10 +88,10 @@ def openfoam(bench: Bench) -> Iterator[Row]:
         if "Mesh OK." not in snappy_peer.run("checkMesh", case, "-allTopology"):
             raise click.ClickException("checkMesh finds fault with the exported case")
     peer = Runs([snappy_peer.castellate(closed, case, domain, level)])
-    yield f"From STL to a fluid-only case, level {level}", "Cells", "Time", "Ratio"
+    yield f"From STL to a fluid-only case, level {level}", "Cells", "Best time (first run)", "Ratio of first runs"
     yield "snappyHexMesh, castellation alone, one core", f"{peer.cells:,}", peer.time_text("wall"), ""
     for keep, own in runs.items():
-        ratio = peer.best("wall") / own.best("wall")
+        ratio = peer.best("wall") / own.reports[0]["seconds"]["wall"]  # The peer is too slow to repeat.
         yield f"`build --keep {keep}` and `export`", f"{own.cells:,}", own.time_text("wall"), f"{ratio:.3g}"
 
 

@@ -70,7 +70,7 @@ def traffic(folder: str) -> dict[str, Any]:
     counted("Exchange of a float64", lambda: ghosts.exchange(np.zeros(len(mesh))))
     counted("Nodes", mesh.nodes)
     counted("Save with XDMF", lambda: mesh.save(Path(folder) / "mesh.h5"))
-    points = np.random.default_rng(0).uniform(0, brick.counts, (1000 * comm.size, 1, 3))
+    points = np.random.default_rng(0).uniform(0, brick.trees, (1000 * comm.size, 1, 3))
     surface = Surface.from_solids(np.repeat(points, 3, axis=1), [("points", len(points))], "points")
     counted("Build, triangles in random order", lambda: octmesh.build(surface, level=6, coarse_mesh=brick))
     return found

@@ -6,11 +6,11 @@ Each prints one JSON object. They run after a small build, so that loading kerne
 import json
 import os
 import sys
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from benching import best_time
 
 import octmesh
 from octmesh.base import progress
@@ -20,18 +20,17 @@ from octmesh.parallel.threads import use_threads
 
 Result = TypeVar("Result")
 VOXEL_LEVEL = 8
+REPEATS = 3
 
 
 def timed(work: Callable[[], Result]) -> tuple[float, Result]:
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
+    return best_time(work, REPEATS)
 
 
 def built(path: str, **options: Any) -> tuple[dict[str, float], octmesh.Mesh]:
-    """Each stage's best time of three."""
+    """Each stage's best time."""
     runs = []
-    for _ in range(3):
+    for _ in range(REPEATS):
         with progress.recording() as journal:
             mesh = octmesh.build(path, **options)
         runs.append(journal.seconds)
@@ -46,8 +45,12 @@ def peers(path: str, level: int) -> dict[str, Any]:
     seconds, mesh = built(path, level=level, tag="surface", fields="distance")
     assert mesh.surface is not None
     triangles, side = mesh.surface.triangles, mesh.domain[3] - mesh.domain[0]
-    theirs = discretize.TreeMesh([np.full(2**level, side / 2**level)] * 3, mesh.domain[:3], diagonal_balance=False)
-    seconds["discretize"], _ = timed(lambda: theirs.refine_triangle(triangles, level, finalize=False))
+    widths = [np.full(2**level, side / 2**level)] * 3
+    # All are kept, so that freeing one is not timed.
+    theirs = [discretize.TreeMesh(widths, mesh.domain[:3], diagonal_balance=False) for _ in range(REPEATS)]
+    unused = iter(theirs)
+    seconds["discretize"], _ = timed(lambda: next(unused).refine_triangle(triangles, level, finalize=False))
+    theirs[0].finalize()
 
     vertices, corners = np.unique(triangles.reshape(-1, 3), axis=0, return_inverse=True)
     given = (vertices, corners.reshape(-1, 3))
@@ -56,6 +59,7 @@ def peers(path: str, level: int) -> dict[str, Any]:
     seconds["igl_distances"], (squares, *_) = timed(lambda: igl.point_mesh_squared_distance(centres, *given))
     return {
         "cells": len(mesh),
+        "their_cells": theirs[0].n_cells,
         "seconds": seconds,
         "other_kinds": int(np.count_nonzero((kinds != 1) & ((kinds == 2) != (np.abs(windings) > 0.5)))),
         "distance_error": float(np.abs(np.sqrt(squares) - np.abs(mesh.fields["distance"])).max() / side),

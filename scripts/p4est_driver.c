@@ -27,10 +27,12 @@
 #endif
 #include <sys/resource.h>
 
+#define SHARING_LEVEL 8
+
 static char **arguments;
 static p4est_quadrant_t *listed;
 static size_t listed_count, next_listed;
-static int fractal_level;
+static int fractal_level, last_level;
 
 static const char *option(const char *name, const char *otherwise) {
   size_t length = strlen(name);
@@ -69,7 +71,7 @@ static void read_listed(const char *path) {
 }
 
 static int holds_listed(p4est_t *forest, p4est_topidx_t tree, p4est_quadrant_t *cell) {
-  for (; next_listed < listed_count; next_listed++) {
+  for (; next_listed < listed_count && cell->level < last_level; next_listed++) {
     p4est_quadrant_t *next = listed + next_listed;
     if (next->p.which_tree > tree) return 0;
     if (next->p.which_tree == tree && p4est_quadrant_compare(next, cell) >= 0)
@@ -160,8 +162,13 @@ int main(int argc, char **argv) {
           : p4est_new_ext(MPI_COMM_WORLD, connectivity, 0, atoi(option("start", "0")), 1, 0, NULL, NULL);
   double moments[3] = {0, 0, 0};
   if (data_size) add_moments(forest, moments);
-  p4est_refine(forest, 1, fractal_level ? is_in_fractal : holds_listed, NULL);
-  p4est_partition(forest, 0, NULL);
+  /* Several ranks share the forest out while it is small, or one of them would do all the refining. */
+  const int stops[] = {forest->mpisize > 1 && listed_count ? SHARING_LEVEL : 0, P4EST_MAXLEVEL};
+  for (int turn = !stops[0]; turn < 2; turn++) {
+    next_listed = 0, last_level = stops[turn];
+    p4est_refine(forest, 1, fractal_level ? is_in_fractal : holds_listed, NULL);
+    p4est_partition(forest, 0, NULL);
+  }
   if (strcmp(balance, "none")) p4est_balance(forest, adjacency(balance), NULL);
   double tree_seconds = clock_of_all_ranks() - start;
 

@@ -52,7 +52,7 @@ class P4est:
 
     def _describe(self, coarse: CoarseMesh) -> str:
         if isinstance(coarse, Brick):
-            numbers = [*coarse.counts, 1][:3] + [int(axis in coarse.periodic) for axis in "xyz"]
+            numbers = [*coarse.trees, 1][:3] + [int(axis in coarse.periodic) for axis in "xyz"]
             return f"brick={','.join(map(str, numbers))}"
         assert isinstance(coarse, Connectivity)
         counts, path = [len(coarse.vertices), coarse.tree_count, len(coarse.joins)], self._folder / "mesh.bin"

@@ -23,8 +23,8 @@ def reading(bench: Bench) -> Iterator[Row]:
         path.write_text(f"solid a\n{FACET.format(form) * len(triangles) % tuple(triangles.flat) * COPIES}endsolid a\n")
         size = path.stat().st_size
         ours, theirs = (
-            size / 1e6 / best_time(functools.partial(read, str(path)), repeats)[0]
-            for read, repeats in ((octmesh.read_surface, bench.repeats), (stl.Mesh.from_file, 2))
+            size / 1e6 / best_time(functools.partial(read, str(path)), bench.repeats)[0]
+            for read in (octmesh.read_surface, stl.Mesh.from_file)
         )
         yield title, size_text(size), f"{ours:.0f} MB/s", f"{theirs:.0f} MB/s", f"{ours / theirs:.1f}"
 

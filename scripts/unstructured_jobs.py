@@ -128,7 +128,7 @@ def divide(mesh: meshio.Mesh, connected: bool, threads: int | None) -> Division:
 
 def measures(mesh: meshio.Mesh, folder: Path, repeats: int) -> dict[str, str]:
     found = {"Tetrahedra": f"{len(mesh.cells[0]):,}"}
-    theirs, their_cut = best_time(lambda: metis(mesh, 8), 2)
+    theirs, their_cut = best_time(lambda: metis(mesh, 8), repeats)
     found["METIS, 8 parts, one thread"] = f"{theirs:.3g} s; {their_cut:,} cut faces"
     for title, connected in (("Along the curve", False), ("Connected", True)):
         quality = divide(mesh, connected, None).quality()
