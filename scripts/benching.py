@@ -25,6 +25,7 @@ from octmesh.trees.request import Request
 Report = dict[str, Any]
 Row = tuple[str, ...]
 HEADING = ("What", "Best time (first run)", "Peak memory")
+GHOST_REPEATS = 100
 SINGLE = ("--threads", 1, "--no-xdmf")
 
 

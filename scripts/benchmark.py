@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import click
-from benching import HEADING, SINGLE, Bench, Row, against, job, same_mesh
+from benching import GHOST_REPEATS, HEADING, SINGLE, Bench, Row, against, job, same_mesh
 from building_jobs import billion, growth, openfoam, start, tree, viewing
 from p4est_peer import DEEPEST_LEVEL, MissingPeerError
 from reading_jobs import reading, scaling
@@ -115,7 +115,7 @@ def ghosts(bench: Bench) -> Iterator[Row]:
         growth = ", ".join(f"{key} × {large[key] / small[key]:.3g}" for key in ("cells", "ghosts", "seconds"))
         rows = [(f"`{name}`, level {level}", large["seconds"], growth)]
         if name == "cube":
-            peer = bench.p4est.build(Request(coarse.cube(), Cells.empty(), level, "none"), 2, face_ghosts=15)
+            peer = bench.p4est.build(Request(coarse.cube(), Cells.empty(), level, "none"), 2, face_ghosts=GHOST_REPEATS)
             if peer["ghosts"] != large["ghosts"]:
                 raise click.ClickException("octmesh and p4est found different ghosts")
             rows.append(("p4est, the same", peer["seconds"]["ghost"], ""))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from benching import GHOST_REPEATS
 
 import octmesh
 from octmesh.base.memory import peak_memory
@@ -36,7 +37,7 @@ def ghosts(name: str, level: str) -> dict[str, Any]:
     prisms = Hybrid(corner_offsets(3), {"prism": [(0, 1, 3, 4, 5, 7), (0, 3, 2, 4, 7, 6)]})
     mesh = octmesh.new(prisms if name == "prisms" else name, int(level))
     count = max(COMM.allgather(len(mesh.ghosts())))
-    return {"cells": mesh.global_count, "ghosts": count, "seconds": best_of_all_ranks(mesh.ghosts, 100)}
+    return {"cells": mesh.global_count, "ghosts": count, "seconds": best_of_all_ranks(mesh.ghosts, GHOST_REPEATS)}
 
 
 def slab(layers: int) -> Hybrid:

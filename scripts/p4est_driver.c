@@ -25,7 +25,6 @@
 #include <p4est_extended.h>
 #include <p4est_lnodes.h>
 #endif
-#include <sys/resource.h>
 
 #define SHARING_LEVEL 8
 
@@ -144,6 +143,16 @@ static double clock_of_all_ranks(void) {
   return MPI_Wtime();
 }
 
+/* getrusage would count the memory of the process that started this one too. */
+static long long peak_memory(void) {
+  long long kibibytes = 0;
+  char line[256];
+  FILE *status = fopen("/proc/self/status", "r");
+  while (status && fgets(line, sizeof line, status)) sscanf(line, "VmHWM: %lld", &kibibytes);
+  if (status) fclose(status);
+  return 1024 * kibibytes;
+}
+
 int main(int argc, char **argv) {
   MPI_Init(&argc, &argv);
   arguments = argv;
@@ -200,13 +209,11 @@ int main(int argc, char **argv) {
   }
 
   unsigned checksum = p4est_checksum(forest);
-  struct rusage usage;
-  getrusage(RUSAGE_SELF, &usage);
   if (forest->mpirank == 0)
     printf("{\"cells\": %lld, \"checksum\": \"%08x\", \"independent_nodes\": %lld, \"peak_memory\": %lld, "
            "\"moments\": [%.17g, %.17g, %.17g], "
            "\"ghosts\": %lld, \"seconds\": {\"tree\": %.6f, \"ghost\": %.6f, \"nodes\": %.6f}}\n",
-           (long long)forest->global_num_quadrants, checksum, independent_nodes, 1024LL * usage.ru_maxrss,
+           (long long)forest->global_num_quadrants, checksum, independent_nodes, peak_memory(),
            moments[0], moments[1], moments[2], ghost_count, tree_seconds, ghost_seconds, node_seconds);
   MPI_Finalize();
   return 0;
