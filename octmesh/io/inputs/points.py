@@ -44,6 +44,7 @@ class _Layout(NamedTuple):
     width: int
     header: Row | None
     has_unnamed_columns: bool
+    has_depths: bool = False
 
 
 def read_points(path: str | os.PathLike[str]) -> Floats:
@@ -58,6 +59,11 @@ def read_points(path: str | os.PathLike[str]) -> Floats:
         raise OctmeshError(
             f"{name}, line {preamble.count.number:,}: it promises {promised:,} points, but {len(points):,} follow; "
             "check that the file is whole, or remove that line"
+        )
+    if layout.has_depths and (points[:, 2] > 0).any():
+        raise OctmeshError(
+            f"{name} has depths, which may count down from the ground or from z = 0; give elevations, and call that "
+            "column z"
         )
     if layout.has_unnamed_columns:
         first_column = points[:, layout.columns.index(min(layout.columns))]
@@ -116,18 +122,17 @@ def _layout(preamble: _Preamble, first: Line, name: str) -> _Layout:
     header_line = preamble.header or _header_among_comments(preamble.titles, len(row.fields))
     if header_line and (columns := named_columns(header_line, name)):
         header = header_line.heading()
-        if is_depth(header_line.heading(split_words=True).fields[columns[2]]):
-            progress.warn(f"{name}: took the depths as z, as they are; if they count downwards, change their sign")
+        has_depths = is_depth(header_line.heading(split_words=True).fields[columns[2]])
         # A header that names more than the coordinates must name every column.
         if len(header.fields) > 3 or _filled(row) <= 3:
-            return _Layout(columns, len(header.fields), header, has_unnamed_columns=False)
+            return _Layout(columns, len(header.fields), header, has_unnamed_columns=False, has_depths=has_depths)
     else:
-        columns = [0, 1, 2]
+        columns, has_depths = [0, 1, 2], False
         _check_titles(preamble.titles, row, name)
         if _filled(row) <= 3:
             return _Layout(columns, 3, None, has_unnamed_columns=False)
     _require_whole_fields(first, name)
-    return _Layout(columns, len(row.fields), None, has_unnamed_columns=True)
+    return _Layout(columns, len(row.fields), None, has_unnamed_columns=True, has_depths=has_depths)
 
 
 def _header_among_comments(titles: list[Line], width: int) -> Line | None:

@@ -30,6 +30,7 @@ from octmesh.io.files.streams import (
     warn_of_decimal_commas,
     warn_of_legacy_names,
 )
+from octmesh.io.inputs.stl import is_closed
 from octmesh.surface.surface import Solids
 
 _START = re.compile(rb"(\xef\xbb\xbf)?\s*(?=solid|facet\s)", re.IGNORECASE)
@@ -77,19 +78,24 @@ def parse(pieces: Iterable[bytes], name: str) -> Solids:
     reader = _Reader(name)
     for piece in itertools.chain(pieces, [None]):
         reader.take(piece)
-    count = sum(map(len, reader.batches))
+    triangles = np.concatenate(reader.batches)
     last_name, last_count = reader.solids[-1]
     ends_outside_solid = last_count > 0 and not last_name
-    if count and (reader.is_open or ends_outside_solid):
-        progress.warn(f"{name} ends without 'endsolid'; check that its {count:,} triangles are the whole surface")
+    faults = [f"{name} ends without 'endsolid'"] * bool(len(triangles) and (reader.is_open or ends_outside_solid))
     if line := reader.first_unended:
-        progress.warn(
-            f"{name}, line {line:,}: a solid starts without 'endsolid' before it; check that the last is whole"
+        faults.append(f"{name}, line {line:,}: a solid starts without 'endsolid' before it")
+    # A file that was cut between two facets looks just like one from a careless writer, but for the hole.
+    if faults and len(triangles) and not is_closed(triangles):
+        raise OctmeshError(
+            f"{faults[0]}, and its surface is open, so it seems to be cut off; export or copy it again, or add that "
+            "line if the surface is whole"
         )
+    for fault in faults:
+        progress.warn(f"{fault}; its surface is closed, so it is taken as whole")
     if reader.has_commas:
         warn_of_decimal_commas(name)
     warn_of_legacy_names(reader.raw_names, reader.solids, name)
-    return np.concatenate(reader.batches), reader.solids
+    return triangles, reader.solids
 
 
 class _Reader:

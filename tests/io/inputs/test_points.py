@@ -112,13 +112,18 @@ def test_survey_files_are_read(tmp_path, text):
         ("Breite,Laenge,Wert\n1.5,-2,3\n4,5.5,6", "line 1: took it as a title"),
         ("# u v w\n1.5 -2 3\n4 5.5 6", "line 1: took it as a title"),
         ("# y x z of the probes\n# metres\n1.5 -2 3\n4 5.5 6", "line 1: took it as a title"),
-        ("North East Depth\n-2 1.5 3\n5.5 4 6", "took the depths as z"),
-        ("Lat Lon Depth\n-2 1.5 3\n5.5 4 6", "took the depths as z"),
     ],
 )
 def test_a_guess_at_the_columns_gets_a_warning(tmp_path, text, guess):
     with pytest.warns(OctmeshWarning, match=guess):
         assert points_of(tmp_path, text) == POINTS
+
+
+@pytest.mark.parametrize("header", ["North East Depth", "Lat Lon Depth", "y x depth_m"])
+def test_depths_are_refused_unless_they_can_only_be_z(header, tmp_path):
+    with pytest.raises(OctmeshError, match="has depths, which may count down"):
+        points_of(tmp_path, f"{header}\n-2 1.5 3\n5.5 4 6")
+    assert points_of(tmp_path, f"{header}\n-2 1.5 -3\n5.5 4 0") == [[1.5, -2, -3], [4, 5.5, 0]]
 
 
 @pytest.mark.parametrize(

@@ -89,3 +89,26 @@ def test_the_extra_is_named_if_it_is_missing(tmp_path, monkeypatch):
     (tmp_path / "part.step").write_text("ISO-10303-21;\n")
     with pytest.raises(octmesh.OctmeshError, match=r"octmesh\[step\]"):
         octmesh.read_surface(tmp_path / "part.step")
+
+
+def test_named_faces_are_patches_and_a_comment_may_come_first(occ, tmp_path):
+    rod = occ.BRepPrimAPI.BRepPrimAPI_MakeCylinder(2, 10).Shape()
+    path = write_assembly(occ, tmp_path / "a.step", [("duct", rod, [(0, 0, 5)])])
+    names = iter(("Face12", "outlet", "inlet"))
+    text = re.sub(r"ADVANCED_FACE\(''", lambda _: f"ADVANCED_FACE('{next(names)}'", path.read_text())
+    path.write_text("/* Saved by a\n * CAD program */\n" + text)
+    surface = octmesh.read_surface(path)
+    assert surface.patch_names == ("duct", "inlet", "outlet")
+    assert [np.unique(surface.triangles[surface.patch_ids == patch, :, 2]).tolist() for patch in (1, 2)] == [[5], [15]]
+
+
+@pytest.mark.parametrize("start", [-5, 2])
+def test_a_shaft_in_its_bore_leaves_no_wall_between_them(start, occ, tmp_path):
+    cylinder = occ.BRepPrimAPI.BRepPrimAPI_MakeCylinder
+    hub = occ.BRepAlgoAPI.BRepAlgoAPI_Cut(cylinder(15, 10).Shape(), cylinder(5, 10).Shape()).Shape()
+    parts = [("hub", hub, [(0, 0, 0)]), ("shaft", cylinder(5, 40).Shape(), [(0, 0, start)])]
+    mesh = octmesh.build(write_assembly(occ, tmp_path / "a.step", parts), level=4, fields="cut_cells")
+    whole = 2 * np.pi * (200 + 15 * 10 + 5 * 10 + 25 + 5 * 40)
+    touching = 2 * np.pi * 5 * (10 - max(start, 0))
+    assert mesh.tables["cut_cells"]["wall_area"].sum() == pytest.approx(whole - 2 * touching, rel=0.005)
+    assert not mesh.walls().immersion.solid.hole_count

@@ -63,7 +63,6 @@ def test_every_solid_is_a_patch(tmp_path):
 @pytest.mark.parametrize(
     ("data", "guess"),
     [
-        (TEXT[: TEXT.index(b"endsolid")], "without 'endsolid'"),
         (TEXT.replace(b".", b","), "as decimal points"),
         (BINARY + b"\n", "ignored what follows"),
         (BINARY + bytes(200), "ignored what follows"),
@@ -191,8 +190,19 @@ def test_a_name_in_a_legacy_encoding_is_a_guess(tmp_path):
 def test_files_that_were_joined_keep_their_names(tmp_path):
     first, second = (b"\xef\xbb\xbf" + text_stl(TRIANGLES, name).strip() for name in "ab")
     assert read_surface_file(saved(tmp_path / "a.stl", first + second)).patches == {"a": 7, "b": 7}
-    with pytest.warns(OctmeshWarning, match="line 51: a solid starts without"):
+    with pytest.raises(OctmeshError, match=r"line 51: a solid starts without.*cut off"):
         read_surface_file(saved(tmp_path / "a.stl", first.removesuffix(b"endsolid a") + second))
+
+
+@pytest.mark.parametrize("facets", [1, 7, 11, 12])
+def test_text_without_its_last_line_is_whole_only_if_it_is_closed(facets, tmp_path):
+    path = saved(tmp_path / "a.stl", text_stl(box(0, 1)[:facets]).removesuffix(b"endsolid part\n"))
+    if facets < 12:
+        with pytest.raises(OctmeshError, match=r"without 'endsolid'.*cut off"):
+            read_surface_file(path)
+    else:
+        with pytest.warns(OctmeshWarning, match="taken as whole"):
+            assert len(read_surface_file(path)) == 12
 
 
 def test_stray_bytes_that_fill_whole_records_are_no_triangles(tmp_path):
