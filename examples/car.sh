@@ -8,10 +8,10 @@ octmesh build "$here/car.toml" --keep fluid --fields volume_fraction,cut_cells -
 octmesh plot car.h5 --axis y --box -0.5 -1 0 3.5 1 1
 
 # For OpenFOAM: a wall on the surface, with two layers.
-octmesh build "$here/car.toml" --wall fitted --layers 2 -o fitted.h5
+octmesh build "$here/car.toml" --layers 2 --patch-types z_min=wall --layers-on car -o fitted.h5
 octmesh plot fitted.h5 --axis y --zoom wall --centre 0 0 0.3
 cp -r "$here/car_flow/." car   # The wind and the viscosity. The export adds the mesh and the solver's settings.
-octmesh export fitted.h5 --format openfoam -o car --patch-types z_min=wall
+octmesh export fitted.h5 --format openfoam -o car
 
 cd car
 checkMesh -allTopology > checkMesh.log

@@ -7,7 +7,6 @@ OpenFOAM's environment must be loaded. The diameter and the speed are 1.
 
 import shutil
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +28,6 @@ def sphere(rings=64):
     return np.concatenate([np.stack(corners, axis=2).reshape(-1, 3, 3) for corners in halves])
 
 
-warnings.filterwarnings("ignore", "the surface reaches outside the domain")
 cells_across = int(sys.argv[1]) if sys.argv[1:] else 32
 shutil.copytree(Path(__file__).with_name("cylinder_flow"), CASE, dirs_exist_ok=True)
 shutil.copytree(Path(__file__).with_name("sphere_flow"), CASE, dirs_exist_ok=True)

@@ -27,8 +27,6 @@ ground = octmesh.build(
     domain=[*low, *(low + 5120)],  # 512 cells of 10 m, which leaves wide padding round the survey.
     fluid="below",
     keep="centres",  # Those below ground. The export fills the air in again, and marks it as not active.
-    caps=True,  # Carries the ground on through the padding, as the patch "apron".
-    tag="surface",
     cell_size=40,
     refine=[
         {"rule": "patch", "name": "apron", "cell_size": 160},

@@ -72,8 +72,8 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
       octmesh build bunny.stl --level 10
       octmesh build hull.stl rudder.stl.gz --cell-size 0.01 -o ship.h5
       octmesh build hill.stl --level 7 --domain 0 0 0 2000 2000 1000 --periodic xy
-      octmesh build car.stl --level 9 --tag surface --refine 'edges level=11' --fields cut_cells --keep fluid
-      octmesh build car.stl --cell-size 0.02 --wall fitted --layers 3 --format openfoam --export case
+      octmesh build car.stl --level 9 --refine 'edges level=11' --fields cut_cells --keep fluid
+      octmesh build car.stl --cell-size 0.02 --layers 3 --format openfoam --export case
       octmesh build case.toml --dry-run
       mpiexec -n 8 octmesh build bunny.stl --level 16 --fields nodes
     """

@@ -22,6 +22,7 @@ from octmesh.base.arrays import Array, Bools, Floats, Int32s
 from octmesh.base.errors import UsageError
 from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table
+from octmesh.immersed.fluid import Fluid
 from octmesh.immersed.kinds import by_flooding, by_winding
 from octmesh.immersed.section_walls import immersion_of, walls_of
 from octmesh.immersed.walls import Walls
@@ -119,12 +120,13 @@ class MeshData:
         if self.surface is None:
             raise UsageError("the mesh has no surface, and so no walls; make it with build")
         forest = self.forest
-        seeds = self.options.get("seed", ())
-        immersion = immersion_of(self.surface, forest.coarse, self.options.get("fluid", "outside"), seeds)
+        immersion = getattr(self.memo, "immersion", None)
+        if immersion is None or immersion.coarse is not forest.coarse:
+            immersion = immersion_of(self.surface, forest.coarse, Fluid.of(self.options))
         if "kind" in built_in_all(forest.comm.allgather(self.built)):
             kinds = self.fields["kind"]
-        elif seeds:
-            kinds = by_flooding(immersion, forest, np.empty((0, 3))).kinds
+        elif immersion.seeds:
+            kinds = by_flooding(immersion, forest, np.empty((0, 3)))
         else:
             kinds = by_winding(immersion, forest)
         return walls_of(immersion, forest, kinds)

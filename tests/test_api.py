@@ -41,7 +41,8 @@ RUNS = [
     "check fitted.h5",
     "build PIPE --level 3 --plane z=0 --zone PIPE -o section.h5",
     "build series.toml",
-    "build PIPE --level 3",
+    "build PIPE --level 4 --fluid inside --keep centres -o inside.h5",
+    "build PIPE --level 3 --fields kind",
     "batch PIPE --level 2 -o batch --dry-run",
     "batch PIPE --level 2 -o batch",
     "batch PIPE --level 2 -o batch",
@@ -64,7 +65,18 @@ RUNS = [
 ]
 FAILING_RUNS = ["batch PIPE empty.stl --level 30 --tag surface -o large", "info empty.stl"]
 # The keys of these objects are users' names, or vary with the work.
-OPEN_OBJECTS = {"patches", "patch_faces", "wall_areas", "data_layout", "options", "seconds", "faults", "sweep", "zones"}
+OPEN_OBJECTS = {
+    "openings",
+    "patches",
+    "patch_faces",
+    "wall_areas",
+    "data_layout",
+    "options",
+    "seconds",
+    "faults",
+    "sweep",
+    "zones",
+}
 
 
 def signature(function):

@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Mapping
 
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import LONGEST_LENGTH, MAX_BLOCK, MAX_TREES, SHORTEST_LENGTH
@@ -18,6 +19,12 @@ TAGS = ("centroid", "surface")
 KINDS = ("fluid", "cut", "solid")
 FLUIDS = ("outside", "inside", "above", "below")
 KEEPS = ("all", "fluid", "centres")
+# The options that say something of patches, with an example of each.
+PATCH_OPTIONS = {
+    "patch_names": "x_min=inlet,y_m*=sides",
+    "patch_types": "inlet=patch,z_min=wall",
+    "patch_groups": "wheel*=wheels",
+}
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
@@ -78,6 +85,35 @@ def pairs_in(flag: str, text: str, example: str) -> dict[str, str]:
     if not all(name.strip() and value.strip() for name, _, value in pairs):
         raise UsageError(f"{flag} takes pairs such as {example}, not {text!r}")
     return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def patch_pairs(option: str, given: object) -> tuple[tuple[str, str], ...]:
+    """Give the pairs (pattern, value) of one of PATCH_OPTIONS, from its flag's text, a mapping, or such pairs."""
+    flag, example = "--" + option.replace("_", "-"), PATCH_OPTIONS[option]
+    if isinstance(given, Mapping):
+        # A patch may be in several groups.
+        lists = {
+            key: one if option == "patch_groups" and isinstance(one, list | tuple) else [one]
+            for key, one in given.items()
+        }
+        pairs = [(pattern, value) for pattern, values in lists.items() for value in values]
+    elif isinstance(given, list | tuple):
+        pairs = list(given)
+    else:
+        # Word by word, since a pattern may come again.
+        words = [] if given is None else str(given).split(",")
+        pairs = [pair for word in words for pair in pairs_in(flag, word, example).items()]
+    for pair in pairs:
+        if not (
+            isinstance(pair, list | tuple) and len(pair) == 2 and all(isinstance(one, str) and one for one in pair)
+        ):
+            raise UsageError(f"{flag} takes pairs such as {example}, not {given!r}")
+    return tuple((pattern, value) for pattern, value in pairs)
+
+
+def is_opening(name: str) -> bool:
+    """Tell whether a patch's name makes it an inlet or an outlet, as inlet2 and pump_outlet do, but not inletWall."""
+    return bool(re.search(r"^(in|out)let|[\W_](in|out)let[\W_]?\d*$", name.lower())) and "wall" not in name.lower()
 
 
 def checked_counts(counts: object, dimension: int) -> tuple[int, ...]:

@@ -26,3 +26,5 @@ MAX_BLOCK = 4096
 
 # A domain's lengths keep clear of float64's ends, so that ratios and sums of them stay in range.
 SHORTEST_LENGTH, LONGEST_LENGTH = 1e-100, 1e100
+# checkMesh's formulas take up to the sixth power of a length.
+LARGEST_FITTED = 1e40

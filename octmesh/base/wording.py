@@ -1,5 +1,6 @@
 """Numbers and lists as people read them. Sizes are decimal: 1 GB is 10^9 bytes."""
 
+import shlex
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
@@ -25,6 +26,24 @@ def product_text(factors: Iterable[float]) -> str:
 def numbers_text(values: Iterable[float]) -> str:
     """Numbers that can be pasted into a command and mean the same."""
     return " ".join(repr(float(value)).removesuffix(".0") for value in values)
+
+
+def place_text(point: Iterable[float]) -> str:
+    """Map coordinates keep their metres, and rounding leaves no 1e-17."""
+    values = [float(value) for value in point]
+    noise = min(1e-6 * max(map(abs, values)), 1e-4)
+    return (
+        "("
+        + " ".join(f"{value * (abs(value) > noise) + 0.0:.{7 if abs(value) > 1e4 else 4}g}" for value in values)
+        + ")"
+    )
+
+
+def patch_flag(name: str, level: int) -> str:
+    """Give the rule that refines a patch, as it is typed in a shell."""
+    quote = "'" if '"' in name else '"'
+    word = name if shlex.quote(name) == name else f"{quote}{name}{quote}"
+    return "--refine " + shlex.quote(f"patch name={word} level={level}")
 
 
 def some_text(items: Sequence[str], listed: int = 4) -> str:

@@ -9,7 +9,7 @@ from octmesh.base.wording import count_text, size_text
 from octmesh.building.census import census_of_request, heaviest_census
 from octmesh.building.options import Options
 from octmesh.building.refinement import Refinement
-from octmesh.building.sizes import bytes_while_tagging
+from octmesh.building.sizes import bytes_while_tagging, fitted_cells_per_leaf
 from octmesh.keys.cells import Cells
 from octmesh.parallel.communicator import SERIAL
 from octmesh.trees.request import Request
@@ -64,7 +64,7 @@ class Budget:
 
     def finest_under(self, most_cells: int, min_level: int, cap: int) -> int:
         """The highest cap under which the mesh has no more cells than that."""
-        fits, count = min_level, self._count(min_level, min_level)
+        fits, count = min_level, self._final_count(min_level, min_level)
         if count > most_cells:
             cure = "lower --min-level" if min_level else "use fewer trees"
             raise UsageError(f"the coarsest mesh has {count_text(count)} cells; raise --max-cells or {cure}")
@@ -75,7 +75,7 @@ class Budget:
                 level for level in range(fits + 1, cap + 1) if level == fits + 1 or self._rough(level) <= allowed
             )
             trial = min(trial, 2 * fits + 1)
-            if (trial_count := self._count(trial, min_level)) <= most_cells:
+            if (trial_count := self._final_count(trial, min_level)) <= most_cells:
                 fits, count = trial, trial_count
             else:
                 cap = trial - 1
@@ -84,6 +84,16 @@ class Budget:
     def _request(self, cap: int, min_level: int) -> Request:
         cells = self._refinement.cells(cap, min_level, SERIAL)
         return Request(self._refinement.immersion.coarse, cells, min_level, self._options.balance)
+
+    def _final_count(self, cap: int, min_level: int) -> int:
+        """With a fitted wall this is an estimate, which the build then checks."""
+        if not self._options.is_fitted:
+            return self._count(cap, min_level)
+        with progress.muted():
+            request = self._request(cap, min_level)
+            count = sum(cells_per_level(request))
+            census = census_of_request(request, count, self._refinement.immersion, self._options)
+        return max(int(count * fitted_cells_per_leaf(census, self._options)), 1)
 
     def _count(self, cap: int, min_level: int) -> int:
         with progress.muted():

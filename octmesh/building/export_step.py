@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from octmesh.base import progress
-from octmesh.base.choices import one_of
+from octmesh.base.choices import PATCH_OPTIONS, checked_domain, one_of
 from octmesh.base.errors import UsageError
 from octmesh.io.exports.formats import FORMATS, format_of, formats_by_option
 
-FORMAT_KEYS = tuple(dict.fromkeys(option.name for option in formats_by_option()))
+# The options for patches are the build's own, and the mesh keeps them for every export.
+FORMAT_KEYS = tuple(dict.fromkeys(option.name for option in formats_by_option() if option.name not in PATCH_OPTIONS))
 EXPORT_KEYS = ("export", "format", "export_fields", *FORMAT_KEYS)
 
 
@@ -22,6 +22,25 @@ class ExportStep(NamedTuple):
     format: str
     fields: Any
     options: dict[str, Any]
+
+    def implied(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Give the options of the build that the format calls for, where the user has not chosen."""
+        format = FORMATS[self.format]
+        implied: dict[str, Any] = {"balance": format.balance} if format.balance else {}
+        if format.has_binary_trees and given.get("domain") is not None and not given.get("fit_domain"):
+            from octmesh.coarse.fit import powers_of_two
+
+            domain = checked_domain(given["domain"], 3)
+            implied["trees"] = powers_of_two([high - low for low, high in zip(domain, domain[3:], strict=False)])
+        if format.is_finite_volume and given.get("periodic"):
+            implied["match_periodic"] = True
+        if format.is_finite_volume and not (given.get("keep") or given.get("fields")):
+            # A fitted wall cannot have these.
+            is_staircase = given.get("coarse_mesh") is not None or given.get("weights") is not None
+            is_staircase |= given.get("balance") not in (None, "corner") or given.get("block") is not None
+            wall = given.get("wall") or ("staircase" if is_staircase else "fitted")
+            implied |= {"keep": "centres"} if wall == "staircase" else {"wall": wall}
+        return {name: value for name, value in implied.items() if given.get(name) is None}
 
 
 def export_step_from(settings: Mapping[str, Any]) -> ExportStep | None:
@@ -32,7 +51,7 @@ def export_step_from(settings: Mapping[str, Any]) -> ExportStep | None:
     if output is None and name is None:
         if given:
             flag = next(iter(given)).replace("_", "-")
-            progress.warn(f"--{flag} has no effect without an export; give --format or --export too")
+            raise UsageError(f"--{flag} is for an export; give --format or --export too")
         return None
     if output is not None:
         if not isinstance(output, str | os.PathLike):

@@ -6,13 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from octmesh.base import progress
-from octmesh.base.arrays import Bools, Floats
+from octmesh.base.arrays import Bools, Floats, Ints
 from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.limits import LARGEST_FITTED
 from octmesh.base.memory import require_memory
 from octmesh.base.reporting import Report
-from octmesh.base.wording import some_text
+from octmesh.base.wording import patch_flag, place_text, some_text
+from octmesh.building.checks.connection import Regions
+from octmesh.building.checks.mending import Checks
 from octmesh.building.layers import Layers, default_layers, layers_by_pattern
 from octmesh.building.options import Options
+from octmesh.building.patch_types import patch_finder, typed_patches
 from octmesh.building.sizes import FITTING_BYTES
 from octmesh.coarse.section import Section
 from octmesh.forest.forest import Forest
@@ -30,12 +34,10 @@ from octmesh.polymesh.fitting.fit import fit
 from octmesh.polymesh.fitting.sides import Sides
 from octmesh.polymesh.fitting.target import Facets, Target
 from octmesh.polymesh.mesh import Patch
-from octmesh.polymesh.patches import patches_of
-from octmesh.polymesh.patterns import PatchFinder
 from octmesh.polymesh.periodic import unwrapped
 from octmesh.polymesh.stored import fitted_polymesh
 from octmesh.polymesh.wall_fields import wall_fields
-from octmesh.surface.skin import CAP, SHEET
+from octmesh.surface.skin import CAP, CONTACT, SHEET, SIDE
 
 _MOST_STRETCH = 2
 # Of a stack with the cell above it.
@@ -43,6 +45,10 @@ _MOST_FIRST_HEIGHTS = 600
 _FACES_PER_CELL_AT_WALL = 1.4
 # Of the wall: about what rounding its corners costs.
 _NEGLIGIBLE = 0.002
+_OPENING_ERROR = 0.05
+_LEAST_ON_SURFACE = 0.5
+# Of a tree.
+_NUDGE = 2.0**-30
 
 
 def planned_stacks(immersion: Immersion, options: Options) -> Stacks:
@@ -50,10 +56,15 @@ def planned_stacks(immersion: Immersion, options: Options) -> Stacks:
     coarse = immersion.coarse
     if coarse.edge_range[1] > _MOST_STRETCH * coarse.edge_range[0]:
         raise UsageError("--wall fitted needs cells that are nearly cubes; leave out --trees, or match it to --domain")
-    patches = patches_of(coarse, immersion.surface)
+    if not 1 / LARGEST_FITTED < coarse.edge_range[1] < LARGEST_FITTED:
+        raise UsageError(
+            f"a fitted wall needs lengths from {1 / LARGEST_FITTED:g} to {LARGEST_FITTED:g}, since the measures of its "
+            "cells would leave float64's range; give --scale"
+        )
+    patches = typed_patches(coarse, immersion.surface, vars(options))
     chosen: dict[int, Layers] = {}
     if options.layers_on:
-        finder = PatchFinder(patches, immersion.surface)
+        finder = patch_finder(coarse, immersion.surface, vars(options))
         by_pattern = dict(layers_by_pattern(options))
         for pattern, _ in finder.by_precedence([(pattern, "") for pattern in by_pattern]):
             matches = [index for index in finder.matches(pattern) if patches[index].kind in ("wall", "patch")]
@@ -92,10 +103,13 @@ def marks_file(output: Path) -> Path:
     return output.with_name(f"{output.stem}-unfitted.vtk")
 
 
-def with_fitted_wall(mesh: Mesh, walls: Walls, options: Options, output: Path | None) -> Mesh:
-    """Collective. The leaves that are left are the core. `output` is the mesh's file, if there is to be one."""
+def with_fitted_wall(mesh: Mesh, checks: Checks, options: Options, output: Path | None) -> tuple[Mesh, Report]:
+    """Fit the wall, and give the report on the fluid too. This is collective.
+
+    The leaves that are left are the core. `output` is the mesh's file, if there is to be one.
+    """
     comm = mesh.forest.comm
-    patches = patches_of(mesh.coarse, mesh.surface)
+    walls, patches = checks.walls, checks.patches
     stacks = _with_growths_limited(planned_stacks(walls.immersion, options), patches)
     with progress.stage("core"):
         sides = _sides(walls, patches)
@@ -106,6 +120,7 @@ def with_fitted_wall(mesh: Mesh, walls: Walls, options: Options, output: Path | 
         if comm.size > 1:
             mesh = mesh.partitioned(weights=_expected_cells(mesh.forest, target, stacks))
         if not mesh.global_count:
+            checks.verdict(Regions(mesh.forest, np.empty(0, np.int32), 0))
             raise OctmeshError("no cell is clear of the wall; refine the mesh, or check --fluid and the domain")
         require_memory(len(mesh) * FITTING_BYTES, "fitting the wall", "build a coarser mesh, or on more nodes")
         staircase = castellated(unwrapped(mesh.forest))
@@ -116,7 +131,23 @@ def with_fitted_wall(mesh: Mesh, walls: Walls, options: Options, output: Path | 
         # The core has all faces now, so what they were made from can go.
         core.mesh = dataclasses.replace(staircase, internal_chunks=[])
         del staircase
-    cells, is_kept, marks = fit(core, target, stacks, np.reshape(options.seed, (-1, 3)))
+        core.repair(target.bvh)
+        count, regions = core.regions()
+        verdict = checks.verdict(Regions(mesh.forest, regions, count))
+        core.keep_only(np.r_[verdict.is_kept, False][regions])
+        if len(verdict.sealed):
+            target = Target(_unsealed(_facets(walls, sides), walls, verdict.sealed), sides, stacks.has_layers)
+    cells, is_kept, marks = fit(core, target, stacks)
+    fluid = verdict.report | {"wall_distance": cells.report.pop("wall_distance")}
+    cells.report.update(components=fluid["region_count"], pockets=verdict.pockets, pocket_cells=verdict.pocket_cells)
+    if options.max_cells and cells.report["cells"] > options.max_cells:
+        return dataclasses.replace(mesh, fitted=cells), fluid  # The build starts again, a level lower.
+    _require_openings(checks, cells.report, list(fluid["openings"]))
+    if cells.report["on_surface"] < _LEAST_ON_SURFACE:
+        checks.refine_patches(np.ones(len(walls.immersion.surface.patch_names), np.bool_))
+        raise OctmeshError(
+            "most of the wall cannot follow the surface; make the cells smaller, or ask for fewer layers"
+        )
     (strays,) = joined(comm.exchange({0: (marks.strays,)}), [marks.strays])
     lines = None if output is None else marks_file(output)
     has_marks = cells.report["on_surface"] < 1 or len(marks.unreached) > 0
@@ -129,19 +160,29 @@ def with_fitted_wall(mesh: Mesh, walls: Walls, options: Options, output: Path | 
     firsts = {patch.name: first for patch, first in zip(patches, stacks.firsts.tolist(), strict=True)}
     surface_area = target.areas(len(patches))[sides.first_wall :].sum()
     _warn(cells.report, firsts, surface_area, len(mesh.cells_per_level), lines)
-    if options.max_cells and cells.report["cells"] > options.max_cells:
-        progress.warn(
-            f"the fitted mesh has {cells.report['cells']:,} cells with its layers, since --max-cells counts only the "
-            "octree's; lower that, or ask for fewer layers"
-        )
     mesh = dataclasses.replace(mesh.without(~is_kept), fitted=cells)
     if not options.fields:
-        return mesh
+        return mesh, fluid
     del core, target
     with progress.stage("distances"):
         is_wall = stacks.has_layers | [patch.kind == "wall" for patch in patches]
         fields = wall_fields(fitted_polymesh(mesh), options.fields, is_wall, sides.first_wall)
-    return dataclasses.replace(mesh, fitted=cells._replace(fields=fields))
+    return dataclasses.replace(mesh, fitted=cells._replace(fields=fields)), fluid
+
+
+def _require_openings(checks: Checks, report: Report, openings: list[str]) -> None:
+    """Ask for finer cells on an opening that has the wrong area, and refuse one that has no faces even so."""
+    names = checks.walls.immersion.surface.patch_names
+    rows = {name: report["patches"][name] for name in openings if name in report["patches"]}
+    shares = {name: row["area"] / row["true_area"] for name, row in rows.items()}
+    wrong = [name for name, share in shares.items() if abs(share - 1) > _OPENING_ERROR]
+    checks.refine_patches(np.array([name in wrong for name in names]))
+    for name in wrong:
+        cure = patch_flag(name, len(checks.walls.forest.cells_per_level))
+        place = place_text(checks.centre_of(names.index(name)))
+        if not shares[name]:
+            raise OctmeshError(f"the opening {name}, at {place}, gets no face; check that it is wetted, or add {cure}")
+        progress.warn(f"the opening {name}, at {place}, has {shares[name]:.0%} of its area; for all of it, add {cure}")
 
 
 def _sides(walls: Walls, patches: list[Patch]) -> Sides:
@@ -157,7 +198,7 @@ def _sides(walls: Walls, patches: list[Patch]) -> Sides:
 
 
 def _facets(walls: Walls, sides: Sides) -> Facets:
-    """A cap over a hole is wall too, in the patch that is nearest."""
+    """A cap over a hole is wall too, in the patch that is nearest. One in a side of the domain is that side."""
     skin, immersion = walls.skin, walls.immersion
     triangles = skin.triangles * immersion.scale
     patches = skin.patches.copy()
@@ -170,12 +211,28 @@ def _facets(walls: Walls, sides: Sides) -> Facets:
     patches = np.where(is_sheet[:, None] & (patches >= 0), patches, patches[:, :1]) + sides.first_wall
     triangles += immersion.frame.bounds[0]
     facets = Facets(triangles, unit(skin.normals / immersion.scale), patches, is_sheet)
+    is_boundary = (skin.roles != SIDE) & (skin.roles != CONTACT)
     if sides.flat_axis < 0:
-        return facets
+        return facets.take(np.flatnonzero(is_boundary))
     # The section's upright walls are to reach from one empty side to the other.
     is_upper = skin.triangles[:, :, sides.flat_axis] > 0
     triangles[:, :, sides.flat_axis] = sides.bounds[is_upper.view(np.uint8), sides.flat_axis]
-    return facets.take(np.flatnonzero(is_upper.any(axis=1) & ~is_upper.all(axis=1)))
+    return facets.take(np.flatnonzero(is_boundary))
+
+
+def _unsealed(facets: Facets, walls: Walls, sealed: Ints) -> Facets:
+    """Leave out the walls of some chambers. A sheet that has one of those on a side becomes a plain wall."""
+    immersion = walls.immersion
+    middles = immersion.to_grid(facets.triangles.mean(axis=1)) * (np.ptp(immersion.coarse.bounds, axis=0) > 0)
+    chambers = immersion.for_chambers.chambers
+    in_front, behind = (~np.isin(chambers.at(middles + step * facets.normals), sealed) for step in (_NUDGE, -_NUDGE))
+    behind &= facets.is_sheet
+    return Facets(
+        facets.triangles,
+        np.where(in_front[:, None], facets.normals, -facets.normals),
+        np.where(in_front[:, None], facets.patches, facets.patches[:, ::-1]),
+        in_front & behind,
+    ).take(np.flatnonzero(in_front | behind))
 
 
 def _centres_and_sizes(forest: Forest) -> tuple[Floats, Floats]:
@@ -214,11 +271,6 @@ def _warn(report: Report, firsts: dict[str, float], surface_area: float, finer_l
         progress.warn(
             f"{1 - report['on_surface']:.1%} of the wall has left the surface to stay valid; "
             f"{advice} with --refine 'edges level={finer_level}'{see}"
-        )
-    if report["pockets"]:
-        progress.warn(
-            f"left out {report['pocket_cells']:,} cells in {report['pockets']:,} pockets that are cut off from the "
-            f"fluid; to keep one, join it with {cure} or give each region a --seed"
         )
     if missing := [name for name, patch in report["patches"].items() if not patch["faces"]]:
         progress.warn(f"the fitted wall has no face in {some_text(missing)}; refine there with --refine patch")

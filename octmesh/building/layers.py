@@ -27,7 +27,9 @@ def settle_wall(options: "Options") -> None:
     if one_of("--wall", options.wall, WALLS) != "fitted":
         for name in ("layers", "first_layer", "layer_growth", "layers_on"):
             if getattr(options, name):
-                raise UsageError(f"--{name.replace('_', '-')} is for a fitted wall; give --wall fitted too")
+                raise UsageError(
+                    f"--{name.replace('_', '-')} is for a fitted wall; leave out either it or --wall staircase"
+                )
         options.layers_on = ()
         return
     refused = {
@@ -47,7 +49,6 @@ def settle_wall(options: "Options") -> None:
                 f"choose from {', '.join(FITTED_FIELDS)}"
             )
     options.tag = "surface"
-    options.match_periodic = bool(options.periodic)
     options.layers, options.first_layer, options.layer_growth = _checked(
         options.layers, options.first_layer, DEFAULT_GROWTH if options.layer_growth is None else options.layer_growth
     )

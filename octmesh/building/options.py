@@ -1,7 +1,8 @@
 """The options of a build: one set of names, defaults and checks behind the flags and the Python API.
 
 Options that exist are valid and in canonical form. Whatever can be refused without reading a surface is refused
-here. This module stays light, because `--help` imports it.
+here. An empty word is one that was not given, and is settled by what the other options ask for. This module stays
+light, because `--help` imports it.
 """
 
 import dataclasses
@@ -9,7 +10,7 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from octmesh.base.choices import (
     BACKENDS,
@@ -18,6 +19,7 @@ from octmesh.base.choices import (
     FLUIDS,
     KEEPS,
     KINDS,
+    PATCH_OPTIONS,
     TAGS,
     checked_block,
     checked_counts,
@@ -27,6 +29,7 @@ from octmesh.base.choices import (
     finite_number,
     one_of,
     pairs_in,
+    patch_pairs,
     positive_number,
     whole_number,
 )
@@ -35,6 +38,9 @@ from octmesh.base.limits import MAX_BUFFER, MAX_LEVEL, MAX_PARTS, MAX_THREADS
 from octmesh.base.text import names_in
 from octmesh.building.fields import FIELDS, field_named
 from octmesh.building.layers import settle_wall
+
+if TYPE_CHECKING:
+    from octmesh.immersed.fluid import Fluid
 
 DEFAULT_PADDING = 0.5
 # These say how a run goes and where it ends up, not which mesh it makes.
@@ -48,10 +54,10 @@ class Options:
     fit_domain: bool = False
     max_cells: int | None = None
     min_level: int = 0
-    tag: str = "centroid"
+    tag: str = ""
     refine: Any = ()
     buffer: int = 0
-    balance: str = ""  # By default "face", or "corner" for nodes or a fitted wall.
+    balance: str = ""
     backend: str = "linear"
     domain: Sequence[float] | None = None
     padding: float | None = None
@@ -63,21 +69,25 @@ class Options:
     coarse_mesh: object = None
     plane: str | None = None
     zone: Any = ()
+    sheet: Any = ()
     block: Sequence[int] = (1, 1, 1)
     curve: str = "morton"
     parts: int | None = None
     connected: bool = False
     fields: str | Sequence[str] = ()
-    fluid: str = "outside"
+    fluid: str = ""
     seed: Sequence[Any] = ()
     outside: Sequence[Any] = ()
     caps: bool = False
-    keep: str = "all"
-    wall: str = "staircase"
+    keep: str = ""
+    wall: str = ""
     layers: int = 0
     first_layer: float | None = None
     layer_growth: float | None = None
     layers_on: str | Sequence[str] = ()
+    patch_names: Any = ()
+    patch_types: Any = ()
+    patch_groups: Any = ()
     weights: Any = None
     comm: object = None
     threads: int | None = None
@@ -88,11 +98,15 @@ class Options:
     def __post_init__(self) -> None:
         self._check_resolution()
         self._check_domain()
-        one_of("--tag", self.tag, TAGS)
+        is_about_fluid = bool(self.fluid or self.keep)
+        has_layers = self.layers or self.layers_on or self.first_layer is not None or self.layer_growth is not None
+        self.wall = self.wall or ("fitted" if has_layers else "staircase")
         self._check_fields()
-        zones = self.zone if isinstance(self.zone, list | tuple) else [self.zone]
-        self.zone = tuple(os.fspath(zone) if isinstance(zone, os.PathLike) else zone for zone in zones)
+        self.zone, self.sheet = _surfaces(self.zone), _surfaces(self.sheet)
         self._check_fluid()
+        self._settle_tag(is_about_fluid)
+        for name in PATCH_OPTIONS:
+            setattr(self, name, patch_pairs(name, getattr(self, name)))
         self._check_plane()
         self._check_rules()
         self.buffer = whole_number("--buffer", self.buffer, 0, MAX_BUFFER)
@@ -103,6 +117,7 @@ class Options:
         one_of("--backend", self.backend, BACKENDS)
         self.block = checked_block(self.block)
         settle_wall(self)
+        self.match_periodic |= bool(self.periodic) and self.has_faces_on_wall
         if self.parts is not None:
             self.parts = whole_number("--parts", self.parts, 1, MAX_PARTS)
         if self.threads is not None:
@@ -132,6 +147,21 @@ class Options:
     @property
     def is_fitted(self) -> bool:
         return self.wall == "fitted"
+
+    @property
+    def has_faces_on_wall(self) -> bool:
+        """Whether the mesh is for a finite-volume solver, with a fitted wall or a staircase."""
+        return self.is_fitted or self.keep == "centres"
+
+    @property
+    def has_links(self) -> bool:
+        return any(name.startswith("links_") for name in self.fields)
+
+    @property
+    def fluid_place(self) -> "Fluid":
+        from octmesh.immersed.fluid import Fluid
+
+        return Fluid.of(vars(self))
 
     @property
     def is_ground(self) -> bool:
@@ -173,9 +203,20 @@ class Options:
         elif self.cell_size is not None:
             self.cell_size = positive_number("--cell-size", self.cell_size)
 
+    def _settle_tag(self, is_about_fluid: bool) -> None:
+        """A bare level tags centroids, as the paper does. Anything that speaks of the wall needs all of it."""
+        if self.tag:
+            one_of("--tag", self.tag, TAGS)
+        elif self.needs_kinds or self.zone or is_about_fluid:
+            self.tag = "surface"
+        elif self.cell_size is None and self.max_cells is None:
+            self.tag = "centroid"
+        elif self.coarse_mesh is None:  # Otherwise it depends on whether the trees are straight.
+            self.tag = "surface"
+
     def _check_fluid(self) -> None:
-        one_of("--fluid", self.fluid, FLUIDS)
-        one_of("--keep", self.keep, KEEPS)
+        self.fluid = one_of("--fluid", self.fluid or "outside", FLUIDS)
+        self.keep = one_of("--keep", self.keep or "all", KEEPS)
         self.seed, self.outside = _points("--seed", self.seed), _points("--outside", self.outside)
         if self.seed and self.fluid == "below":
             raise UsageError("a seed says on which side the fluid is; for terrain, give --fluid above with it")
@@ -245,8 +286,8 @@ class Options:
             self.domain = checked_domain(self.domain, 3)
             if self.padding is not None:
                 raise UsageError("--padding shapes the default domain only; leave out either it or --domain")
-        else:
-            self.padding = finite_number("--padding", DEFAULT_PADDING if self.padding is None else self.padding)
+        elif self.padding is not None:
+            self.padding = finite_number("--padding", self.padding)
             if self.padding < 0:
                 raise UsageError("--padding cannot be negative; give --domain to cut into the surface")
         if self.trees is not None:
@@ -256,8 +297,8 @@ class Options:
             raise UsageError("--repeat-surface wraps bodies round periodic sides; give --periodic too")
         if self.match_periodic is True and not self.periodic:
             raise UsageError("--match-periodic makes periodic sides match; give --periodic too")
-        if self.fit_domain is True and self.cell_size is None:
-            raise UsageError("--fit-domain fits the domain to a cell size; give --cell-size instead of --level")
+        if self.fit_domain is True and self.cell_size is None and self.trees is not None:
+            raise UsageError("without --cell-size, --fit-domain chooses the trees; leave out either it or --trees")
         if self.fit_domain is True and self.coarse_mesh is not None:
             raise UsageError("--fit-domain shapes a brick; leave out either it or --coarse-mesh")
         self.scale = positive_number("--scale", self.scale)
@@ -284,6 +325,12 @@ def _plane_place(given: object) -> tuple[int, float]:
         return ("x", "y", "z").index(name.strip()), finite_number("--plane", float(position))
     except ValueError:
         raise UsageError(f"--plane takes an axis and a position on it, such as z=0.4, not {given!r}") from None
+
+
+def _surfaces(given: object) -> tuple[Any, ...]:
+    """One surface, or any number of them."""
+    surfaces = given if isinstance(given, list | tuple) else [given]
+    return tuple(os.fspath(surface) if isinstance(surface, os.PathLike) else surface for surface in surfaces)
 
 
 def _points(flag: str, given: object) -> tuple[tuple[float, ...], ...]:

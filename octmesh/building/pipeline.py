@@ -5,23 +5,30 @@ This only puts the stages in order, and times them.
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, cast, overload
 
 from octmesh.base import progress
 from octmesh.base.arrays import Array
 from octmesh.base.errors import LeakError, UsageError
+from octmesh.base.limits import MAX_LEVEL
 from octmesh.building import stages
+from octmesh.building.checks.ducts import require_no_duct
+from octmesh.building.checks.mending import Checks, TooCoarse
+from octmesh.building.checks.resolution import MOST_EXTRA_LEVELS
 from octmesh.building.fields.computing import with_fields
 from octmesh.building.fitted_wall import marks_file, planned_stacks, with_fitted_wall
 from octmesh.building.moving.memo import Memo
 from octmesh.building.moving.series import require_series, write_series
 from octmesh.building.options import Options
+from octmesh.building.patch_types import typed_patches, with_caps_typed
+from octmesh.building.refinement import Refinement
 from octmesh.building.sizes import MeshSize, mesh_size, require_room_for_fields, require_sensible_parts
 from octmesh.building.skin_report import describe_skin
 from octmesh.building.sources import Job, job_from
 from octmesh.coarse.mesh import CoarseMesh
+from octmesh.forest.forest import Forest
 from octmesh.graphs.quality import PartQuality
 from octmesh.immersed.immersion import Immersion
 from octmesh.io.exports.common import Exported
@@ -30,8 +37,9 @@ from octmesh.io.exports.formats import FORMATS
 from octmesh.io.files.streams import stem_of
 from octmesh.io.inputs.points import write_lines
 from octmesh.io.native.outputs import checked_output
+from octmesh.keys.cells import Cells
 from octmesh.mesh import Mesh
-from octmesh.parallel.communicator import communicator
+from octmesh.parallel.communicator import Communicator, communicator
 from octmesh.parallel.compilers import expecting
 from octmesh.parallel.threads import use_threads
 from octmesh.surface.surface import Surface
@@ -82,34 +90,38 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
             if job.series:
                 require_series(job.series, job, [inputs.surface, *inputs.zones], output, comm.rank)
             comm.total(0)  # No rank's wait for a slower reader should count as time for the tree.
+        if not options.tag:
+            is_straight = inputs.coarse is not None and inputs.coarse.dimension == 3 and not inputs.coarse.curved
+            options = dataclasses.replace(options, tag="surface" if is_straight else "centroid")
         with progress.stage("tree"):
             immersion = stages.immerse(inputs, options)
+            options = with_caps_typed(options, immersion)
+            if not job.series:  # A body may well move in from outside.
+                stages.require_surface_in_domain(immersion)
+            typed_patches(immersion.coarse, immersion.surface, vars(options))
             if options.is_fitted:
                 planned_stacks(immersion, options)
-            request, level = stages.tag(immersion, inputs.rules, options, comm)
+            if options.needs_skin:
+                require_no_duct(immersion)
+            refinement = stages.refinement_for(immersion, inputs.rules, options)
         surface = immersion.surface
         if options.dry_run:
+            with progress.stage("tree"):
+                request, level = stages.tag(refinement, options, comm)
             with progress.stage("count"):
                 size = comm.broadcast(None if comm.rank else mesh_size(request, immersion, options, comm.size))
             return Outcome(options, surface, immersion.coarse, level, cast(MeshSize, size), [], {})
 
-        forest = stages.grow(request, options.backend, comm)
-        del request
-        require_sensible_parts(options.parts or 1, forest.global_count)
-        require_room_for_fields(forest, immersion, options)
         zones = stages.place_zones(inputs.zones, immersion.coarse, options)
-        mesh = Mesh(
-            forest,
-            surface,
-            options.balance,
-            options.grid_block,
-            options.recorded(),
-            zones=zones,
-            memo=Memo(inputs.rules),
-        )
-        del forest
+        # An export of a staircase needs the skin again.
+        memo = Memo(inputs.rules, immersion=immersion if options.keep == "centres" else None)
+        recorded = options.recorded()
+
+        def mesh_of(forest: Forest) -> Mesh:
+            return Mesh(forest, surface, options.balance, options.grid_block, recorded, zones=zones, memo=memo)
+
         try:
-            mesh, facts = _annotated(mesh, immersion, options, output)
+            mesh, facts, level = _mended(refinement, mesh_of, options, output, comm)
         except LeakError as leak:
             if output is None or comm.rank or leak.path is None:
                 raise
@@ -119,7 +131,7 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
 
         if zones:
             with progress.stage("zones"):
-                facts["zones"] = stages.count_zones(mesh)
+                facts["zones"] = stages.count_zones(mesh, may_be_empty=job.series is not None)
         quality = None
         if options.parts:
             with progress.stage("parts"):
@@ -163,7 +175,50 @@ def _features_of(job: Job) -> list[str]:
     return features
 
 
-def _annotated(mesh: Mesh, immersion: Immersion, options: Options, output: Path | None) -> tuple[Mesh, dict[str, Any]]:
+def _mended(
+    refinement: Refinement,
+    mesh_of: Callable[[Forest], Mesh],
+    options: Options,
+    output: Path | None,
+    comm: Communicator,
+) -> tuple[Mesh, dict[str, Any], int]:
+    """Make the cells and their data, again with finer cells where a check asks for them, and give the level too."""
+    immersion = refinement.immersion
+    mending: list[Cells] = []
+    cap = MAX_LEVEL
+
+    def grown() -> Mesh:
+        nonlocal cap
+        with progress.stage("tree"):
+            request, cap = stages.tag(refinement, options, comm, mending, cap)
+        forest = stages.grow(request, options.backend, comm)
+        del request
+        require_sensible_parts(options.parts or 1, forest.global_count)
+        require_room_for_fields(forest, immersion, options)
+        return mesh_of(forest)
+
+    while True:
+        try:
+            mesh, facts = _annotated(grown(), immersion, options, output, MOST_EXTRA_LEVELS - len(mending))
+        except TooCoarse as fault:
+            mending.append(fault.cells)
+            continue
+        count = mesh.fitted.report["cells"] if mesh.fitted else mesh.global_count
+        if count <= (options.max_cells or count):
+            if mending:
+                progress.notice(
+                    f"refined narrow places by up to {len(mending)} of {MOST_EXTRA_LEVELS} levels, to keep them open"
+                )
+            return mesh, facts, cap
+        if cap <= options.min_level:
+            raise UsageError(f"the coarsest mesh of this flow has {count:,} cells; raise --max-cells")
+        cap -= 1
+        mending.clear()
+
+
+def _annotated(
+    mesh: Mesh, immersion: Immersion, options: Options, output: Path | None, attempts_left: int
+) -> tuple[Mesh, dict[str, Any]]:
     """With kinds, without the cells that are not kept, and with the fields."""
     if not options.needs_kinds:
         return with_fields(options.fields, mesh, None)
@@ -175,10 +230,12 @@ def _annotated(mesh: Mesh, immersion: Immersion, options: Options, output: Path 
         with progress.stage("skin"):
             facts["skin"] = describe_skin(immersion, walls, options)
     if options.is_fitted:
-        return with_fitted_wall(mesh, walls, options, output), facts
+        mesh, facts["fluid"] = with_fitted_wall(mesh, Checks(walls, options, attempts_left), options, output)
+        return mesh, facts
     with progress.stage("kinds"):
         if options.keep != "all":
-            mesh = stages.drop_solid(mesh, walls, options.keep)
+            mesh, report = stages.checked_fluid(mesh, walls, options, attempts_left)
+            facts |= report
         facts["cells_by_kind"] = stages.count_kinds(mesh)
     if mesh.ranks > 1 and (options.weights or options.keep != "all"):
         mesh = mesh.partitioned(weights=stages.weigh(mesh, options))

@@ -5,7 +5,7 @@ Everything takes a `cap`, a level that no rule may pass, so that coarser version
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array, Ints
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL
+from octmesh.building.checks.resolution import Resolution
 from octmesh.building.rules.rule import Rule
 from octmesh.building.tagging import Tagging
 from octmesh.coarse.mesh import CoarseMesh
@@ -42,7 +43,10 @@ def level_for_size(coarse: CoarseMesh, size: float) -> int:
 
 
 class Refinement:
-    """`level` is the surface's, and the rules are loaded. Under the balance `matching`, periodic sides are to match."""
+    """`level` is the surface's, and the rules are loaded. Under the balance `matching`, periodic sides are to match.
+
+    `resolution` gives, from the triangles' levels, what a wall of faces needs beyond those.
+    """
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class Refinement:
         matching: str | None = None,
         *,
         is_widened: bool = False,
+        resolution: Callable[[Ints], Resolution] | None = None,
     ) -> None:
         self.immersion = immersion
         self._tag = tag
@@ -68,6 +73,7 @@ class Refinement:
             if (levels := rule.triangle_levels(immersion, rule_level)) is not None:
                 given = np.maximum(given, levels)
         self._triangle_levels: Ints = np.where(given < 0, level, given)
+        self._resolution = resolution(self._triangle_levels) if resolution else None
         if buffer:
             immersion.coarse.require_corner_links("--buffer")
 
@@ -76,14 +82,19 @@ class Refinement:
         """Whether the cells can outnumber the triangles by any factor."""
         return self._tag == "surface" or any(rule.adds_cells for rule in self._rule_levels)
 
-    def cells(self, cap: int, min_level: int, comm: Communicator) -> Cells:
-        """Collective. This rank's share, with repeats."""
+    def cells(self, cap: int, min_level: int, comm: Communicator, mending: Sequence[Cells] = ()) -> Cells:
+        """Give this rank's share, with repeats, and with the cells that mend earlier attempts. This is collective."""
         immersion = self.immersion
         levels = np.minimum(self._triangle_levels, cap)
         if self._tag == "surface":
             batches = [immersion.touched_cells(immersion.on_grid, levels - 1, comm)]
         else:
             batches = [cells_holding_centroids(immersion.surface, immersion.coarse, levels, comm)]
+        if self._resolution:
+            triangles, finer = self._resolution.finer(cap)
+            if len(finer):
+                batches.append(immersion.touched_cells(triangles, finer - 1, comm))
+        batches += mending
         return self._completed(batches + self._of_rules(self._rule_levels, cap, min_level, comm), min_level)
 
     def cells_of_rules(self, rules: Sequence[Rule], cap: int, min_level: int, comm: Communicator) -> Cells:
@@ -124,15 +135,17 @@ class Refinement:
         return count
 
     def report_on_tagging(self, cap: int, min_level: int) -> None:
-        """Warn if the tag ignores triangles, or leaves much of them in coarse cells."""
+        """Warn if the tag ignores triangles or leaves much of them in coarse cells, and refuse to lose a body."""
+        if self._resolution:
+            self._resolution.require_all(cap)
         levels = np.minimum(self._triangle_levels, cap)
         is_covered = any(rule.covers_surface and level >= levels.max() for rule, level in self._rule_levels.items())
         if self._tag == "surface" or is_covered:
-            self._warn_if_outside()
+            self._tell_if_outside()
         elif self.immersion.coarse.dimension == 3 and min_level < cap:
             self._warn_if_bare(levels)
 
-    def _warn_if_outside(self) -> None:
+    def _tell_if_outside(self) -> None:
         surface = self.immersion.surface.bounds
         if isinstance(self.immersion, SectionImmersion):
             surface = section_bounds(self.immersion.surface, self.immersion.axis, self.immersion.coarse.plane.position)
@@ -140,10 +153,9 @@ class Refinement:
         is_outside = (surface[0] < domain[0]) | (surface[1] > domain[1])
         if self.immersion.is_ground:  # It ought to reach past the sides.
             is_outside[:2] = False
-        if any(source.role == "images" for source in self.immersion.surface.sources):
-            is_outside[list(map("xyz".index, self.immersion.coarse.periodic))] = False
+        is_outside[list(map("xyz".index, self.immersion.coarse.periodic))] = False
         if is_outside.any():
-            progress.warn("the surface reaches outside the domain, and is ignored there")
+            progress.notice("the domain cuts the surface, and what lies outside it is not meshed")
 
     def _warn_if_bare(self, levels: Ints) -> None:
         areas = self.immersion.surface.areas

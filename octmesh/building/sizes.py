@@ -97,8 +97,7 @@ def mesh_size(request: Request, immersion: Immersion, options: Options, ranks: i
     needed = max(for_cells, cells * request.leaf_bytes // ranks + for_splits)
     needed += triangles * (_SURFACE_BYTES + _wall_bytes_per_triangle(options))
     needed += coarse.tree_count * _bytes_per_tree(request, options)
-    fitted_cells = _fitted_cells(cells, census, options) if options.is_fitted else 0
-    needed += fitted_cells * FITTING_BYTES // ranks
+    fitted_cells = _times(cells, fitted_cells_per_leaf(census, options)) if options.is_fitted else 0
     if needed > (available := available_memory()):
         progress.warn(f"this mesh needs {size_text(needed)} of memory, but {size_text(available)} is available")
     needed += IDLE_BYTES
@@ -115,12 +114,12 @@ def mesh_size(request: Request, immersion: Immersion, options: Options, ranks: i
     return MeshSize(cells, counts, needed, file_size, fitted_cells or None)
 
 
-def _fitted_cells(cells: int, census: Census, options: Options) -> int:
+def fitted_cells_per_leaf(census: Census, options: Options) -> float:
     """The core is the fluid less its cells at the wall, and each face of the wall has a stack."""
     stacks = [(options.layers, options.first_layer), *((one.count, one.first) for _, one in layers_by_pattern(options))]
     # With a first height, one more cell fills the rest of the wrapper.
     height = max(1, *(count + bool(first or options.first_layer) for count, first in stacks))
-    return _times(cells, census.kept_cells + census.cut_cells * (_WALL_FACES * height - _CELLS_AT_WALL))
+    return census.kept_cells + census.cut_cells * (_WALL_FACES * height - _CELLS_AT_WALL)
 
 
 def require_room_for_fields(forest: Forest, immersion: Immersion, options: Options) -> None:
@@ -134,6 +133,8 @@ def require_room_for_fields(forest: Forest, immersion: Immersion, options: Optio
 
     if needed(heaviest_census(options)) > available_memory():
         size = needed(census_of_forest(forest, immersion, options))
+        if options.is_fitted:
+            require_memory(size, "fitting the wall", "ask for fewer layers, or for a coarser mesh")
         require_memory(size, "adding the fields", "ask for fewer, or for a coarser mesh")
 
 
@@ -180,6 +181,8 @@ def _working_bytes(coarse: CoarseMesh, leaf_bytes: int, options: Options, census
         # Kept leaves are copied once, and those that become holes several times.
         copies = census.kept_cells + 3 * (1 - census.kept_cells)
         stages.append(_DROPPING_BYTES[options.keep] + copies * leaf_bytes)
+    if options.is_fitted:
+        stages.append(_CLASSIFYING_BYTES + FITTING_BYTES * fitted_cells_per_leaf(census, options))
     if options.parts:
         stages.append(census.kept_cells * _PARTS_BYTES)
     return max(stages, default=0)

@@ -22,11 +22,10 @@ _UNEVEN = 1e-5
 def describe_skin(immersion: Immersion, walls: Walls, options: Options) -> Report:
     """What was done to the whole surface, even if a plane cuts it. This warns of what leaves the wall data inexact."""
     skin = walls.skin
-    is_hole = (skin.roles == CAP) & np.isin(skin.parents, np.flatnonzero(~walls.immersion.solid.is_skirt))
     has_fractions = any(field_named(name).stage == "fractions" for name in options.fields)
-    if has_fractions and _reaches_into_domain(immersion, skin.triangles[is_hole]):
+    if has_fractions and _reaches_into_domain(immersion, skin.triangles[skin.roles == CAP]):
         progress.warn("the surface is open, so fractions are not exact near its holes: they take those as capped")
-    warn_if_sides_differ(immersion, skin, options)
+    warn_if_sides_differ(immersion, skin)
     if options.plane:
         return repairs_of(immersion.solid, immersion.arrangement, immersion.skin, immersion.scale)._asdict()
     pieces = immersion.chambers.pieces if options.seed else immersion.arrangement
@@ -38,7 +37,7 @@ def _reaches_into_domain(immersion: Immersion, triangles: Floats) -> bool:
     return bool(areas_of(clipped_to_box(triangles, low + _MARGIN, high - _MARGIN)[0]).any())
 
 
-def warn_if_sides_differ(immersion: Immersion, skin: Skin, options: Options) -> None:
+def warn_if_sides_differ(immersion: Immersion, skin: Skin) -> None:
     """What the solid's areas on two opposite sides differ by is the shadow of the skin between them."""
     coarse = immersion.frame
     if not coarse.periodic:
@@ -47,7 +46,6 @@ def warn_if_sides_differ(immersion: Immersion, skin: Skin, options: Options) -> 
     inside, _ = clipped_to_box(skin.triangles[skin.roles != SHEET], low + _MARGIN, high - _MARGIN)
     shadows = np.abs(area_vectors(inside).sum(axis=0)) * high / high.prod()
     if uneven := [axis for axis in coarse.periodic if shadows["xyz".index(axis)] > _UNEVEN]:
-        cure = "make the ends match"
-        if not options.repeat_surface:
-            cure = f"add --repeat-surface to bring bodies that cross a side back through the other, or {cure}"
-        progress.warn(f"the solid differs on the two periodic sides along {uneven[0]}, and has no wall there; {cure}")
+        progress.warn(
+            f"the solid differs on the two periodic sides along {uneven[0]}, and so has a step; make its ends match"
+        )

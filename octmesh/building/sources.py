@@ -1,6 +1,6 @@
 """What `build` takes as its surface: files, placed files, and case files that name those and hold options."""
 
-import itertools
+import dataclasses
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from octmesh.base import progress
-from octmesh.base.choices import one_of, positive_number
+from octmesh.base.choices import PATCH_OPTIONS, is_opening, one_of, positive_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_NAME
-from octmesh.building.export_step import EXPORT_KEYS, FORMAT_KEYS, ExportStep, export_step_from
+from octmesh.building.export_step import EXPORT_KEYS, ExportStep, export_step_from
 from octmesh.building.moving.motion import SERIES_KEYS, Series, series_from
 from octmesh.building.options import Options
 from octmesh.building.rules.parsing import checked_rules
+from octmesh.io.exports.formats import FORMATS, no_body_error
 from octmesh.io.files.streams import is_stream
 from octmesh.io.inputs.case_text import read_settings
 from octmesh.io.inputs.surface_file import read_surface_file
@@ -25,9 +25,9 @@ from octmesh.surface.placement import Placement
 from octmesh.surface.surface import Surface
 
 CASE_SUFFIX = ".toml"
-_OUR_WORDS = ("tag", "balance", "backend", "curve", "fields", "fluid", "keep", "weights", "rule", "format")
+_OUR_WORDS = ("tag", "balance", "backend", "curve", "fields", "fluid", "keep", "wall", "weights", "rule", "format")
 CASE_KEYS = ("surface", *(name for name in Options.names() if name != "comm"), *EXPORT_KEYS, *SERIES_KEYS)
-PLACEMENT_KEYS = ("file", "name", "deflection", *Placement._fields)
+PLACEMENT_KEYS = ("file", "name", "deflection", "sheet", *Placement._fields)
 
 
 class Job(NamedTuple):
@@ -45,22 +45,24 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
         if len(sources) > 1:
             raise UsageError("a case file names its own surfaces; give it alone")
         cases, case = [os.fspath(sources[0])], _read_case(Path(sources[0]))
-        sources = case.pop("surface")
+        sources = case.pop("surface", [])
         for alternatives in (("level", "cell_size"), ("domain", "padding")):
             if given.keys() & alternatives:
                 case = {key: value for key, value in case.items() if key not in alternatives}
-        if "level" in given and "cell_size" not in given:
-            case.pop("fit_domain", None)
         settings = case | settings
-    sources = _checked_sources(sources)
+    export = export_step_from(settings)
+    settings |= export.implied(settings) if export else {}
     options = Options.from_names(
         {key: value for key, value in settings.items() if key not in EXPORT_KEYS + SERIES_KEYS}
     )
     options.zone = tuple(map(_checked_source, options.zone))
+    sources = _checked_sources(_with_sheets(sources, options.sheet))
+    if export and FORMATS[export.format].is_finite_volume and not (options.needs_kinds or options.coarse_mesh):
+        raise no_body_error(FORMATS[export.format])
     files = [source["file"] for source in (*sources, *options.zone) if isinstance(source, dict)]
     files += [rule.input_file for rule in options.refine]
     paths = [os.fspath(path) for path in (*files, options.coarse_mesh) if isinstance(path, str | os.PathLike)]
-    return Job(sources, options, cases + paths, export_step_from(settings), series_from(settings))
+    return Job(sources, options, cases + paths, export, series_from(settings))
 
 
 def read_surface(surface: Any) -> Surface:
@@ -68,9 +70,8 @@ def read_surface(surface: Any) -> Surface:
     sources = _checked_sources(surface if isinstance(surface, list | tuple) else [surface])
     parts = [source if isinstance(source, Surface) else _placed(source) for source in sources]
     # Those that the user has named alike are meant to be one.
-    is_unnamed = [isinstance(source, dict) and "name" not in source for source in sources]
-    _warn_of_shared_stems(list(itertools.compress(parts, is_unnamed)))
-    return Surface.join(parts)
+    files = [source["file"] if isinstance(source, dict) and "name" not in source else None for source in sources]
+    return Surface.join(_told_apart(parts, files))
 
 
 def shared_surface(surfaces: Sequence[Any], comm: Communicator) -> Surface:
@@ -128,6 +129,8 @@ def _checked(source: Any) -> dict[str, Any]:
         raise UsageError(f"a surface needs a file; not {source!r}")
     if "deflection" in placed:
         placed["deflection"] = positive_number("deflection", placed["deflection"])
+    if placed.get("sheet", False) not in (True, False):
+        raise UsageError(f"a surface's sheet must be true or false, not {placed['sheet']!r}")
     name = placed.get("name", "unnamed")
     if not isinstance(name, str) or not name.strip() or "\0" in name or len(name.encode(errors="replace")) > MAX_NAME:
         raise UsageError(f"a surface's name must be text of up to {MAX_NAME:,} bytes, not {name!r}")
@@ -138,28 +141,58 @@ def _placed(source: dict[str, Any]) -> Surface:
     surface = read_surface_file(source["file"], source.get("deflection"))
     if "name" in source:
         surface = surface.named(source["name"])
+    if source.get("sheet"):
+        surface = dataclasses.replace(surface, sources=(surface.sources[0]._replace(is_sheet=True),))
     return surface.placed(Placement.checked(source))
 
 
-def _warn_of_shared_stems(parts: Sequence[Surface]) -> None:
-    patches_by_name: dict[str, set[str]] = {}
-    for part in parts:
-        name = part.sources[0].name
-        seen = patches_by_name.setdefault(name, set())
-        if shared := seen.intersection(part.patch_names):
-            progress.warn(
-                f"several surfaces are called {name!r}, and become one patch {min(shared)!r}; to keep them apart, "
-                "rename the files, or give each [[surface]] table of a case file a name of its own"
-            )
-        seen.update(part.patch_names)
+def _told_apart(parts: Sequence[Surface], files: Sequence[str | None]) -> list[Surface]:
+    """Rename the patches that several files have, after those. A part without a file keeps its names."""
+    named = [(number, part, Path(file)) for number, (part, file) in enumerate(zip(parts, files, strict=True)) if file]
+    uses = Counter(name for _, part, _ in named for name in part.patch_names)
+    titles = {number: part.sources[0].name for number, part, _ in named}
+    stems = Counter(titles.values())
+    for number, _, path in named:
+        if stems[titles[number]] > 1 and len({file.parent for _, _, file in named}) > 1:
+            titles[number] = f"{path.absolute().parent.name}_{titles[number]}"
+    stems, seen = Counter(titles.values()), Counter[str]()
+    taken = {name for part in parts for name in part.patch_names if uses[name] < 2}
+    renamed = list(parts)
+    for number, part, _ in named:
+        seen[title := titles[number]] += 1
+        title += f"_{seen[title]}" * (stems[title] > 1)
+        names = list(part.patch_names)
+        for index in (index for index, name in enumerate(part.patch_names) if uses[name] > 1):
+            says_more = names[1:] or title in taken or (is_opening(names[0]) and not is_opening(title))
+            names[index] = f"{title}_{names[index]}" if says_more else title
+        renamed[number] = dataclasses.replace(part, patch_names=tuple(names))
+    return renamed
+
+
+def _with_sheets(sources: Sequence[Any], sheets: Sequence[Any]) -> list[Any]:
+    """A surface that is given as both is a sheet."""
+    others = list(map(_checked_source, sources))
+    marked = []
+    for sheet in map(_checked_source, sheets):
+        if isinstance(sheet, Surface):
+            sources_of_sheet = tuple(source._replace(is_sheet=True) for source in sheet.sources)
+            marked.append(dataclasses.replace(sheet, sources=sources_of_sheet))
+            continue
+        same = [one for one in others if isinstance(one, dict) and Path(one["file"]) == Path(sheet["file"])]
+        if same and sheet.keys() == {"file"}:
+            for one in same:
+                one["sheet"] = True
+        else:
+            marked.append(sheet | {"sheet": True})
+    return others + marked
 
 
 def _read_case(path: Path) -> dict[str, Any]:
     """Keys are the flags' names, with _ or -. Paths are taken from the case file's folder."""
-    case = _in_lower_case(read_settings(path, CASE_KEYS, verbatim=FORMAT_KEYS))
+    case = _in_lower_case(read_settings(path, CASE_KEYS, verbatim=PATCH_OPTIONS))
     for key in case:
         one_of(f"key in {path},", key, CASE_KEYS)
-    if "surface" not in case:
+    if not case.keys() & {"surface", "sheet"}:
         raise UsageError(f'{path} names no surface; add a line such as surface = "hull.stl"')
 
     def beside(entry: Any, key: str) -> Any:
@@ -167,7 +200,7 @@ def _read_case(path: Path) -> dict[str, Any]:
             return entry | {key: os.path.join(path.parent, entry[key])}  # noqa: PTH118 (keeps a trailing slash)
         return entry
 
-    for key in case.keys() & {"surface", "zone"}:
+    for key in case.keys() & {"surface", "sheet", "zone"}:
         surfaces = case[key] if isinstance(case[key], list) else [case[key]]
         case[key] = [beside({"file": one} if isinstance(one, str) else one, "file") for one in surfaces]
     case["refine"] = [rule.beside(path.parent) for rule in checked_rules(case.get("refine", ()))]
@@ -178,7 +211,7 @@ def _read_case(path: Path) -> dict[str, Any]:
 
 def _in_lower_case(value: Any, key: str = "") -> Any:
     """The words that octmesh defines. Paths and patch names keep their case."""
-    if isinstance(value, dict) and key not in FORMAT_KEYS:
+    if isinstance(value, dict) and key not in PATCH_OPTIONS:
         return {name: _in_lower_case(inner, name) for name, inner in value.items()}
     if isinstance(value, list):
         return [_in_lower_case(inner, key) for inner in value]

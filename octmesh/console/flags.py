@@ -8,7 +8,7 @@ import click
 from octmesh.base.choices import BACKENDS, BALANCES, CURVES, FLUIDS, KEEPS, TAGS
 from octmesh.building.fields import FIELDS
 from octmesh.building.layers import DEFAULT_GROWTH, WALLS
-from octmesh.building.options import DEFAULT_PADDING, Options
+from octmesh.building.options import Options
 from octmesh.building.rules import FLAG_RULES
 from octmesh.console.completion import PATH, Words
 from octmesh.io.exports.formats import FORMATS, formats_by_option
@@ -53,15 +53,24 @@ def _joined(context: click.Context, flag: click.Parameter, lists: Sequence[str])
 
 surfaces_argument = click.argument("surfaces", metavar="SURFACE...", nargs=-1, required=True, type=PATH)
 mesh_flags = _stacked(
-    surfaces_argument,
+    # A build may have only sheets.
+    click.argument("surfaces", metavar="SURFACE...", nargs=-1, type=PATH),
     click.option("--level", type=int, metavar="L", help="The level at the surface. A tree's root is level 0."),
     click.option(
         "--cell-size", type=float, metavar="H", help="Instead of --level: the largest cell size at the surface."
     ),
-    click.option("--fit-domain", is_flag=True, help="Grow the domain so that the fine cells are exactly --cell-size."),
+    click.option(
+        "--fit-domain", is_flag=True, help="Let the domain grow, so that cells are true cubes, and exactly --cell-size."
+    ),
     click.option("--min-level", type=int, default=0, metavar="M", help="The coarsest level.  [default: 0]"),
     click.option("--max-cells", type=int, metavar="N", help="Stop at the finest level that gives at most N cells."),
-    choice("--tag", TAGS, Options.tag, "Refine the cells that hold a triangle's centroid, or all that touch one."),
+    choice(
+        "--tag",
+        TAGS,
+        None,
+        "Refine the cells that hold a triangle's centroid, or all that touch one.  "
+        "[default: centroid for a bare --level, and otherwise surface]",
+    ),
     click.option(
         "--refine",
         type=Words(FLAG_RULES),
@@ -81,26 +90,26 @@ mesh_flags = _stacked(
         type=float,
         nargs=6,
         metavar="X0 Y0 Z0 X1 Y1 Z1",
-        help="The box to mesh.  [default: a cube around the surface]",
+        help="The box to mesh.  [default: a cube round the surface, with a far field for a wall; or terrain's outline]",
     ),
     click.option(
         "--padding",
         type=float,
         metavar="P",
-        help=f"The default cube's margin, as a share of the surface's longest extent.  [default: {DEFAULT_PADDING}]",
+        help="Instead of --domain: a cube with this margin, as a share of the surface's longest extent.",
     ),
     click.option(
         "--trees",
         type=int,
         nargs=3,
         metavar="NX NY NZ",
-        help="Trees along each axis.  [default: a few cubic ones]",
+        help="Trees along each axis.  [default: a few that are nearly cubes]",
     ),
     click.option("--periodic", default="", metavar="AXES", help="The axes that wrap round, such as xz."),
-    click.option("--match-periodic", is_flag=True, help="Refine until opposite periodic sides match, face for face."),
     click.option(
-        "--repeat-surface", is_flag=True, help="Bring bodies that cross a periodic side back through the other."
+        "--match-periodic", is_flag=True, help="Make periodic sides match even without a wall or a solver's format."
     ),
+    click.option("--repeat-surface", is_flag=True, help="Repeat even the parts that span a period, or lie outside it."),
     click.option(
         "--scale", type=float, metavar="S", help="Scale all surfaces about the origin: 0.001 for millimetres."
     ),
@@ -129,8 +138,8 @@ content_flags = _stacked(
     choice(
         "--fluid",
         FLUIDS,
-        Options.fluid,
-        "Where the fluid is: outside or inside the surface, or above or below terrain.",
+        None,
+        "Where the fluid is: outside or inside the surface, or above or below terrain.  [default: outside]",
     ),
     click.option(
         "--seed", type=float, nargs=3, multiple=True, metavar="X Y Z", help="The fluid is what this point reaches."
@@ -141,16 +150,22 @@ content_flags = _stacked(
     click.option(
         "--caps",
         is_flag=True,
-        help="Close the surface's holes, such as pipe ends, with patches cap_1 and on. "
-        "For terrain, carry the ground on to the domain's sides.",
+        help="Close the surface's holes with patches cap_1 and on, as --fluid inside does unasked.",
     ),
-    choice(
-        "--keep", KEEPS, Options.keep, "Drop the solid cells; with centres, the cut cells whose centre is solid too."
+    click.option(
+        "--sheet", type=PATH, multiple=True, metavar="FILE", help="A surface that is a wall on both sides. Repeatable."
     ),
+    choice("--keep", KEEPS, None, "Drop the solid cells; with centres, the cut cells whose centre is solid too."),
     click.option(
         "--zone", type=PATH, multiple=True, metavar="FILE", help="A closed surface round a cell zone. Repeatable."
     ),
-    choice("--wall", WALLS, Options.wall, "With fitted, the fluid is a polyhedral mesh whose wall is the surface."),
+    choice(
+        "--wall",
+        WALLS,
+        None,
+        "With fitted, the fluid is a polyhedral mesh whose wall is the surface.  "
+        "[default: fitted with layers or a solver's format]",
+    ),
     click.option("--layers", type=int, metavar="N", help="Prism layers on a fitted wall."),
     click.option(
         "--first-layer", type=float, metavar="H", help="The first layer's height.  [default: all fill one cell]"
@@ -165,7 +180,7 @@ content_flags = _stacked(
         "--layers-on",
         "PATTERN[=N:H:R],...",
         "The patches and sides that get layers, each with its own count, first height and growth if you like.  "
-        "[default: all of the surface but caps]",
+        "[default: all walls]",
     ),
     list_option("--weights", "KIND=W,...", "What each kind of cell weighs in a part, such as cut=4,solid=0."),
     click.option(

@@ -11,7 +11,7 @@ from octmesh.io.exports.formats import formats_by_option
 GROUPS = {
     "Cell sizes": "level cell-size fit-domain min-level max-cells tag refine buffer balance",
     "Domain": "domain padding trees periodic match-periodic repeat-surface scale plane coarse-mesh",
-    "Fluid and solid": "fluid seed outside caps keep zone",
+    "Fluid and solid": "fluid seed outside caps sheet keep zone",
     "Fitted wall": "wall layers first-layer layer-growth layers-on",
     "Data in the cells": "fields block",
     "Parts": "parts weights curve connected",

@@ -6,12 +6,13 @@ import shlex
 from collections.abc import Iterator, Sequence
 
 from octmesh.base.reporting import Report
-from octmesh.base.wording import count_text, product_text, size_text
+from octmesh.base.wording import count_text, place_text, product_text, size_text
 from octmesh.console.terminal import aligned
 
 _LEVELS_A_LINE = 5
 _WALLS_SHOWN = 12
 _PATCHES_SHOWN = 6
+_REGIONS_SHOWN = 3
 _MANY_CELLS = 5_000_000
 _BOX_DIGITS = 6
 _CHECK_TITLES = {
@@ -222,6 +223,8 @@ def _mesh_rows(report: Report) -> Iterator[tuple[str, str]]:
         yield "fitted cells", f"about {count_text(report['estimated_fitted_cells'])}"
     if "fitted" in report:
         yield from _fitted_rows(report["fitted"], sum(report["cells_per_level"]))
+    if "fluid" in report:
+        yield from _fluid_rows(report["fluid"])
     if "skin" in report:
         yield _skin_row(report["skin"])
     if zones := report.get("zones"):
@@ -257,6 +260,20 @@ def _fitted_rows(fitted: Report, core_cells: int) -> Iterator[tuple[str, str]]:
         yield "", f"and {len(patches) - _PATCHES_SHOWN:,} smaller, which --json lists"
     worst = "non-orthogonality {non_orthogonality:.1f}, skewness {skewness:.2f}, aspect ratio {aspect_ratio:.3g}"
     yield "worst cells", worst.format(**fitted)
+
+
+def _fluid_rows(fluid: Report) -> Iterator[tuple[str, str]]:
+    regions = [f"{100 * one['share']:.3g}% round {place_text(one['point'])}" for one in fluid["regions"]]
+    count = fluid["region_count"]
+    shown = ", ".join(regions[:_REGIONS_SHOWN]) + ", ..." * (count > _REGIONS_SHOWN)
+    yield "fluid", "1 region" if count == 1 else f"{count:,} separate regions: {shown}"
+    openings = list(fluid["openings"].items())
+    for number, (name, opening) in enumerate(openings[:_WALLS_SHOWN]):
+        yield "" if number else "openings", f"{name} at {place_text(opening['centre'])}, area {opening['area']:.4g}"
+    if openings[_WALLS_SHOWN:]:
+        yield "", f"and {len(openings) - _WALLS_SHOWN:,} more, which --json lists"
+    if "wall_distance" in fluid:
+        yield "wall", f"at most {fluid['wall_distance']:.3g} from the surface"
 
 
 def _part_rows(parts: Report) -> Iterator[tuple[str, str]]:

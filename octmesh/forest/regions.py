@@ -1,8 +1,10 @@
 """Face-connected regions of leaves, across ranks. A region is named by the global index of its first leaf."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from octmesh.base.arrays import Array, Bools, Ints, offsets_from_counts, unrolled
+from octmesh.base.arrays import Array, Bools, Int32s, Ints, offsets_from_counts, unrolled
 from octmesh.base.errors import TooLargeError
 from octmesh.base.limits import MAX_LINKED_CELLS
 from octmesh.base.memory import require_memory
@@ -20,19 +22,25 @@ from octmesh.parallel.communicator import joined
 _REGION_BYTES, _GRAPH_BYTES = 40, 130
 
 
-def regions(ghosts: Ghosts, labels: Array) -> tuple[Ints, Ints]:
-    """Collective. Each leaf's region among those of equal label, and a row (leaf, the other's label) for each face
-    between different labels. `ghosts` is a face layer."""
+def regions(
+    ghosts: Ghosts, labels: Array, is_wall: Callable[[Int32s, Int32s], Bools] | None = None
+) -> tuple[Ints, Ints]:
+    """Give each leaf's region among those of equal label, and a row (leaf, the other's label) for each face between
+    different labels. This is collective, and `ghosts` is a face layer.
+
+    Faces for which `is_wall` holds join nothing. Threads ask it about leaves and their neighbours, ghosts included.
+    """
     forest, pieces = ghosts.forest, UnionFind(len(ghosts.forest))
     everywhere = np.concatenate([labels, ghosts.exchange(labels)])
 
     def of_span(span: slice, contacts: Contacts) -> tuple[Ints, Ints]:
         cells, others = contacts.leaves, np.where(contacts.targets >= 0, contacts.targets, contacts.leaves)
         differs = everywhere[cells] != everywhere[others]
+        is_open = ~(differs | is_wall(cells, others)) if is_wall else ~differs
         # Threads may join cells at the same time as long as each keeps to its own span.
-        is_near = (others > cells) & (others < span.stop) & ~differs
+        is_near = (others > cells) & (others < span.stop) & is_open
         pieces.join(cells[is_near], others[is_near])
-        cut, far = (np.flatnonzero(which) for which in (differs, (others >= span.stop) & ~differs))
+        cut, far = (np.flatnonzero(which) for which in (differs, (others >= span.stop) & is_open))
         return np.stack([cells[cut], everywhere[others[cut]]], axis=1), np.stack([cells[far], others[far]], axis=1)
 
     none = np.empty((0, 2), np.int64)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Floats, Int32s, Ints, Levels, unrolled
+from octmesh.base.arrays import Array, Floats, Int32s, Ints, Levels, unrolled
 from octmesh.base.jit import kernel, unsigned
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.coarse.crossing import children_at_faces, neighbours_across_trees
@@ -13,7 +13,7 @@ from octmesh.forest.forest import Forest
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.layout import LEVELS_PER_WORD, resize, shared_digits
-from octmesh.parallel.markers import owner_ranges, owners_of
+from octmesh.parallel.markers import owner_ranges, owners_of, share_of
 from octmesh.parallel.threads import map_threads, spans
 
 
@@ -88,6 +88,18 @@ def locate(forest: Forest, points: Floats) -> Located:
     located = np.full((3, len(points)), -1)
     located[:, questions] = ranks, answers, forest.rank_offsets[ranks] + answers
     return Located(*located)
+
+
+def values_at(forest: Forest, points: Floats, values: Array) -> Array:
+    """Give the value of the leaf at each point, or 0 where there is none. All ranks ask about the same points."""
+    asked = share_of(len(points), forest.comm)
+    located = locate(forest, points[asked])
+    found = np.flatnonzero(located.owners >= 0)
+    _, (questions, cells) = forest.comm.route(located.owners[found], asked.start + found, located.cells[found])
+    answers = np.zeros(len(points), values.dtype)
+    for places, theirs in forest.comm.allgather((questions, values[cells])):
+        answers[places] = theirs
+    return answers
 
 
 @kernel

@@ -76,4 +76,9 @@ def dots(first: Floats, second: Floats) -> Floats:
 
 
 def lengths(vectors: Floats) -> Floats:
-    return np.sqrt(dots(vectors, vectors))
+    squares = dots(vectors, vectors)
+    if 1e-200 < squares.max(initial=0) < 1e200:
+        return np.sqrt(squares)
+    # An area's square leaves float64's range long before the stated lengths do. A power of two changes no digit.
+    scale = 2.0 ** (np.frexp(np.abs(vectors).max(initial=0))[1] - 1)
+    return np.sqrt(dots(vectors / scale, vectors / scale)) * scale

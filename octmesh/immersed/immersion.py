@@ -6,7 +6,6 @@ the grid frame is the local one, scaled to about 1.
 """
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +18,17 @@ from octmesh.forest.forest import Forest
 from octmesh.geometry.triangle_tree import triangle_tree
 from octmesh.geometry.triangles import area_vectors
 from octmesh.geometry.vectors import unit
+from octmesh.immersed.fluid import OUTSIDE, Fluid
 from octmesh.immersed.hulls import Hulls
 from octmesh.immersed.touching import cut_leaves, require_resolution, touched_cells
+from octmesh.immersed.wall_search import WallSearch
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.geometry import points_in_cells
 from octmesh.parallel.communicator import SERIAL, Communicator
 from octmesh.surface.arrangement import Arrangement, arrange
 from octmesh.surface.chambers import Chambers
 from octmesh.surface.distance import TriangleBVH
+from octmesh.surface.setting import Setting
 from octmesh.surface.skin import Skin, TreeMaker, skin_of
 from octmesh.surface.solid import Interior, Solid
 from octmesh.surface.surface import Surface
@@ -36,22 +38,20 @@ _FARTHEST = 2.0**60
 
 
 class Immersion:
-    """`fluid` and `seeds` say on which side of the surface the fluid is, as the options of those names do."""
-
-    def __init__(
-        self, surface: Surface, coarse: CoarseMesh, fluid: str = "outside", seeds: Sequence[Sequence[float]] = ()
-    ) -> None:
+    def __init__(self, surface: Surface, coarse: CoarseMesh, fluid: Fluid = OUTSIDE) -> None:
         self.surface = surface
         self.coarse = coarse
-        self.seeds = seeds
-        self.is_ground = fluid in ("above", "below")
-        self._fluid = fluid
+        self.fluid = fluid
+        self.seeds = fluid.seeds
+        self.is_ground = fluid.is_ground
+        # Kept for all the forests in which it is the same.
+        self.search: WallSearch | None = None
 
     @functools.cached_property
     def fluid_is_enclosed(self) -> bool:
         if self.seeds:
             return self.encloses(self.seeds[0])
-        return self._fluid in ("inside", "below")
+        return self.fluid.side in ("inside", "below")
 
     @functools.cached_property
     def frame(self) -> CoarseMesh:
@@ -61,6 +61,11 @@ class Immersion:
     @property
     def for_sides(self) -> "Immersion":
         """The one whose solid says where the fluid is."""
+        return self
+
+    @property
+    def for_chambers(self) -> "Immersion":
+        """The one whose chambers say what the fluid joins."""
         return self
 
     def brick(self, purpose: str) -> Brick:
@@ -138,7 +143,24 @@ class Immersion:
 
     @functools.cached_property
     def solid(self) -> Solid:
-        return Solid(self.on_grid, self.surface.patch_ids.astype(np.int64), self.floor, self.resolution)
+        return Solid(self.on_grid, self.surface.patch_ids.astype(np.int64), self.setting)
+
+    @property
+    def setting(self) -> Setting:
+        """On the grid."""
+        return self.surface.setting(self.scale)._replace(
+            resolution=self.resolution,
+            floor=self.floor,
+            box=self.box,
+            is_vessel=self.fluid.side == "inside",
+            fills_cavities=self.fluid.is_open_air,
+            closes_bent_sheets=self.fluid.has_caps,
+        )
+
+    @property
+    def box(self) -> Floats:
+        """The domain's lowest and highest corner, on the grid."""
+        return self.to_grid(self.coarse.bounds)
 
     @property
     def interior(self) -> Interior:
@@ -169,11 +191,16 @@ class Immersion:
 
     @functools.cached_property
     def chambers(self) -> Chambers:
-        return Chambers(self.solid, self.to_grid(self.coarse.bounds))
+        return Chambers(self.solid, self.box, is_fluid=self.fluid.side == "inside")
 
     def encloses(self, point: ArrayLike) -> bool:
         """Whether the capped surface does. The point is in the user's units."""
         return bool(self.solid.sides(self.to_grid(np.array([point], np.float64)), capped=True).is_solid[0])
+
+    def is_on_surface(self, point: Floats) -> bool:
+        """Tell whether a point, in the user's units, is on it but for rounding."""
+        place = self.to_grid(point[None]) * self.scale
+        return bool(self.facet_search.nearest(place, 2.0**-30 * self.scale.min()).triangles[0] >= 0)
 
     @functools.cached_property
     def facets(self) -> Floats:

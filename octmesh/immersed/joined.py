@@ -9,8 +9,9 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Floats, Ints
 from octmesh.geometry.triangle_tree import TriangleTree, joined_tree, triangle_tree
+from octmesh.immersed.fluid import Fluid
 from octmesh.immersed.immersion import Immersion
-from octmesh.surface.joining import JoinedSolid, obstacles
+from octmesh.surface.joining import JoinedSolid, entanglements
 from octmesh.surface.skin import Skin, TreeMaker
 from octmesh.surface.solid import Interior, Solid
 from octmesh.surface.surface import Surface
@@ -20,7 +21,7 @@ class JoinedImmersion(Immersion):
     """`resting` has the triangles that `is_moving` leaves. `trees` is kept with it, from one step to the next."""
 
     def __init__(
-        self, surface: Surface, is_moving: Bools, resting: Immersion, trees: dict[str, TriangleTree], fluid: str
+        self, surface: Surface, is_moving: Bools, resting: Immersion, trees: dict[str, TriangleTree], fluid: Fluid
     ) -> None:
         super().__init__(surface, resting.coarse, fluid)
         self.resting = resting
@@ -40,8 +41,8 @@ class JoinedImmersion(Immersion):
         if resting.floor != self.floor or not (resting.surface.areas.any() and moving.surface.areas.any()):
             return np.arange(len(resting.surface))
         patches = moving.surface.patch_ids.astype(np.int64)
-        moving.solid = Solid(moving.on_grid, patches, None, self.resolution, within=resting.solid)
-        return resting.solid.topology.main_sources[obstacles(resting.solid, moving.solid)]
+        moving.solid = Solid(moving.on_grid, patches, moving.setting._replace(floor=None), within=resting.solid)
+        return resting.solid.topology.main_sources[entanglements(resting.solid, moving.solid)]
 
     @property
     def interior(self) -> Interior:

@@ -5,8 +5,6 @@ One of them may carry that on to its grandparent's centre.
 No rank needs another for that. Only a flood fill from seeds has to follow regions across ranks.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from octmesh.base.arrays import Bools, Bytes, Floats, Int32s, Ints, Keys, Levels
@@ -30,11 +28,6 @@ FLUID, CUT, SOLID = range(3)
 # A cell that has to be asked about by itself.
 _DOUBTFUL = 3
 _HALF_DIAGONAL = 0.87
-
-
-class Fill(NamedTuple):
-    kinds: Bytes
-    dry_points: Floats  # On the grid, and the same on all ranks: one in each region of uncut cells that is not reached.
 
 
 def by_winding(immersion: Immersion, forest: Forest) -> Bytes:
@@ -71,10 +64,15 @@ def by_winding(immersion: Immersion, forest: Forest) -> Bytes:
     return kinds
 
 
-def by_flooding(immersion: Immersion, forest: Forest, outside: Floats) -> Fill:
-    """Collective. Fluid is what can be reached from a seed without entering a cut cell."""
+def by_flooding(immersion: Immersion, forest: Forest, outside: Floats) -> Bytes:
+    """Find the fluid that the seeds reach. This is collective.
+
+    The fill goes through the faces of uncut cells, and on through any passage that the surface leaves, however narrow.
+    It keeps out of a region with one of the points `outside`, if only such a passage leads there.
+    """
     seeds = np.array(immersion.seeds)
     kinds, comm, ghosts = immersion.cut_leaves(forest).view(np.uint8), forest.comm, ghost_layer(forest, "face")
+    immersion = immersion.for_sides
     names, _ = regions(ghosts, kinds)
     points = np.concatenate([seeds, outside])
     seed_leaves = locate(forest, points)
@@ -83,19 +81,23 @@ def by_flooding(immersion: Immersion, forest: Forest, outside: Floats) -> Fill:
     known[:, is_here] = names[seed_leaves.cells[is_here]], kinds[seed_leaves.cells[is_here]]
     region, kind = comm.total(known)
     for index, point in enumerate(points):
-        if seed_leaves.owners[index] < 0 or kind[index] == CUT:
-            where = "in a cell that the surface cuts" if kind[index] == CUT else "outside the domain"
-            flag = "--seed" if index < len(seeds) else "--outside"
-            raise OctmeshError(f"{flag} {numbers_text(point)} lies {where}; move it, or refine there")
+        flag = "--seed" if index < len(seeds) else "--outside"
+        if seed_leaves.owners[index] < 0:
+            raise OctmeshError(f"{flag} {numbers_text(point)} lies outside the domain; move it")
+        if kind[index] == CUT and index >= len(seeds):
+            raise OctmeshError(f"{flag} {numbers_text(point)} lies in a cell that the surface cuts; move it, or refine")
+        if kind[index] == CUT and immersion.is_on_surface(point):
+            raise OctmeshError(f"{flag} {numbers_text(point)} lies on the surface; move it into the fluid")
 
-    flooded = region[: len(seeds)]
+    flooded = region[: len(seeds)][kind[: len(seeds)] != CUT]
     if len(leaks := np.flatnonzero(np.isin(region[len(seeds) :], flooded))):
         goal = int(seed_leaves.global_indices[len(seeds) + leaks[0]])
-        path = shortest_path(ghosts, kinds != CUT, seed_leaves.global_indices[: len(seeds)], goal) - forest.first_index
+        starts = seed_leaves.global_indices[: len(seeds)][kind[: len(seeds)] != CUT]
+        path = shortest_path(ghosts, kinds != CUT, starts, goal) - forest.first_index
         steps = np.flatnonzero((path >= 0) & (path < len(forest)))
         centres = forest.centres(forest.leaves[path[steps]])
         order, centres = map(np.concatenate, zip(*comm.allgather((steps, centres)), strict=True))
-        has_holes = immersion.solid.is_cap.any() and not immersion.is_ground
+        has_holes = immersion.solid.hole_count and not immersion.is_ground
         cure = "with --caps or by ending the domain there" if has_holes else "or end the domain there"
         raise LeakError(
             f"the fluid leaks from a seed to --outside {numbers_text(outside[leaks[0]])}; close the surface's holes, "
@@ -106,14 +108,26 @@ def by_flooding(immersion: Immersion, forest: Forest, outside: Floats) -> Fill:
     kinds[is_dry] = SOLID
     firsts = np.flatnonzero(is_dry & (names == forest.first_index + np.arange(len(forest))))
     dry_points = immersion.centres(forest.coarse.in_morton(forest.leaves[firsts]))
-    return Fill(kinds, np.concatenate(comm.allgather(dry_points)))
+    dry, dry_points = map(np.concatenate, zip(*comm.allgather((names[firsts], dry_points)), strict=True))
+    is_allowed = ~np.isin(dry, region[len(seeds) :])
+    dry, dry_points = dry[is_allowed], dry_points[is_allowed]
+    while len(dry):
+        is_wet = np.isin(immersion.chambers.at(dry_points), flooded_chambers(immersion, forest, kinds))
+        if not is_wet.any():
+            break
+        kinds[np.isin(names, dry[is_wet])] = FLUID
+        dry, dry_points = dry[~is_wet], dry_points[~is_wet]
+    return kinds
 
 
 def flooded_chambers(immersion: Immersion, forest: Forest, kinds: Bytes) -> Ints:
     """Collective. Those of the seeds, and those into which the fill has gone on through holes or periodic sides."""
     solid = immersion.solid
     sides = box_triangles(immersion.to_grid(immersion.frame.bounds)).reshape(3, -1, 3, 3)
-    doors = [solid.triangles[solid.is_cap], *(sides["xyz".index(axis)] for axis in immersion.frame.periodic)]
+    doors = [
+        solid.triangles[solid.is_cap & ~solid.is_side_cap],
+        *(sides["xyz".index(axis)] for axis in immersion.frame.periodic),
+    ]
     in_doors = np.flatnonzero(immersion.touched_leaves(forest, np.concatenate(doors)) & (kinds == FLUID))
     corners = forest.corners(forest.leaves[in_doors])
     # A little inside each corner, which may lie on the domain's side.

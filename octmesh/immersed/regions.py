@@ -8,6 +8,7 @@ from octmesh.geometry.triangles import area_vectors
 from octmesh.immersed.walls import Walls
 from octmesh.surface.bodies import bodies_of
 from octmesh.surface.distance import TriangleBVH
+from octmesh.surface.setting import Setting
 from octmesh.surface.solid import Solid
 
 
@@ -33,16 +34,21 @@ def regions_of(walls: Walls, cells: Ints) -> Array:
         boxes[:, 0, 2] = floor
     is_turned = np.zeros(len(immersion.surface), np.bool_)
     is_turned[immersion.interior.turned_sources] = True
+    # A vessel holds the fluid, and so has only the solid that it is nearest to.
+    may_hold = np.ones(len(immersion.surface), np.bool_)
+    if immersion.fluid.side == "inside":
+        may_hold[immersion.solid.sources] = immersion.solid.is_obstacle
     points, holders = BoxTree(boxes).touching(centres, centres)
     order = np.argsort(holders, kind="stable")
     for number, near in enumerate(np.split(points[order], np.searchsorted(holders[order], range(1, len(bodies))))):
         triangles = bodies[number].triangles
         if (
             len(near)
+            and may_hold[triangles].any()
             and immersion.surface.areas[triangles].any()
             and not _is_cavity(parts[number], is_turned[triangles])
         ):
-            solid = Solid(parts[number], np.zeros(len(parts[number]), np.int64), floor)
+            solid = Solid(parts[number], np.zeros(len(parts[number]), np.int64), Setting(floor=floor))
             regions[in_solid[near[solid.sides(centres[near]).is_solid]]] = 1 + number
 
     in_none = np.flatnonzero(regions[in_solid] == 0)

@@ -60,6 +60,13 @@ class SectionImmersion(Immersion):
     def on_grid(self) -> Floats:
         return clear_of_plane(super().on_grid, self.axis)
 
+    @property
+    def box(self) -> Floats:
+        """A section has no sides across its plane."""
+        box = self.to_grid(self.frame.bounds)
+        box[:, self.axis] = -np.inf, np.inf
+        return box
+
     def traces(self, triangles: Floats) -> tuple[Floats, Ints]:
         """The segments in which they meet the plane, as collapsed triangles. One that lies in it stays as it is."""
         segments, parents = segments_of(triangles, self.axis)
@@ -95,13 +102,17 @@ class SectionImmersion(Immersion):
         """Only of the prism, in which no way leads round a wall outside the plane."""
         box = self.to_grid(self.frame.bounds)
         box[0, self.axis] = -1
-        return Chambers(self.solid, box)
+        return Chambers(self.solid, box, is_fluid=self.fluid.side == "inside")
 
     @functools.cached_property
     def for_sides(self) -> "SectionImmersion":
         solid = self.solid
-        is_open = not self.is_ground and (solid.hole_count > 0 or solid.is_sheet.any())
+        is_open = self.fluid.side == "outside" and (solid.hole_count > 0 or solid.is_sheet.any())
         return self._prism() if is_open or self.seeds else self
+
+    @functools.cached_property
+    def for_chambers(self) -> "SectionImmersion":
+        return self._prism()
 
     def _prism(self) -> "SectionImmersion":
         """The same, with the solid drawn out from the section of this one."""
@@ -113,8 +124,14 @@ class SectionImmersion(Immersion):
         if not (sides[:, 0] != sides[:, 1]).any():
             return self
         stretch = max(1.0, _SLENDERNESS * np.ptp(sides, axis=(0, 1)).max())
-        prism = SectionImmersion(self.surface, self.coarse, self._fluid, self.seeds)
+        prism = SectionImmersion(self.surface, self.coarse, self.fluid)
         prism.on_grid = self.on_grid
-        prism.solid = Solid(extruded(sides, self.axis, stretch), patches.repeat(2), resolution=solid.resolution)
-        prism.for_sides = prism
+        setting = self.setting
+        sources = solid.sources[~solid.is_cap][np.r_[facets[front >= 0], facets[back >= 0]]].repeat(2)
+        assert setting.is_sheet is not None and setting.rounding is not None
+        setting = setting._replace(
+            floor=None, box=None, is_sheet=setting.is_sheet[sources], rounding=setting.rounding[sources]
+        )
+        prism.solid = Solid(extruded(sides, self.axis, stretch), patches.repeat(2), setting)
+        prism.for_sides = prism.for_chambers = prism
         return prism

@@ -4,15 +4,15 @@ Points and vectors keep three coordinates. Volumes are areas and areas are lengt
 """
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 
-from octmesh.base.arrays import Bytes, Floats, Ints
+from octmesh.base.arrays import Bools, Bytes, Floats, Ints
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.coarse.section import Section
 from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table
+from octmesh.immersed.fluid import OUTSIDE, Fluid
 from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.kinds import SOLID
 from octmesh.immersed.links import LATTICE_VELOCITIES
@@ -24,11 +24,9 @@ from octmesh.surface.skin import Skin
 from octmesh.surface.surface import Surface
 
 
-def immersion_of(
-    surface: Surface, coarse: CoarseMesh, fluid: str = "outside", seeds: Sequence[Sequence[float]] = ()
-) -> Immersion:
+def immersion_of(surface: Surface, coarse: CoarseMesh, fluid: Fluid = OUTSIDE) -> Immersion:
     """Of the class that suits the trees."""
-    return (SectionImmersion if isinstance(coarse, Section) else Immersion)(surface, coarse, fluid, seeds)
+    return (SectionImmersion if isinstance(coarse, Section) else Immersion)(surface, coarse, fluid)
 
 
 def walls_of(immersion: Immersion, forest: Forest, kinds: Bytes) -> Walls:
@@ -36,6 +34,11 @@ def walls_of(immersion: Immersion, forest: Forest, kinds: Bytes) -> Walls:
     if isinstance(immersion, SectionImmersion):
         return SectionWalls(immersion, forest, kinds)
     return Walls(immersion, forest, kinds)
+
+
+def bare_walls(immersion: Immersion) -> Walls:
+    """Give the wall without any cells. With seeds, it is that of the chambers which hold them."""
+    return walls_of(immersion, immersion.bare, np.empty(0, np.uint8))
 
 
 class SectionWalls(Walls):
@@ -51,8 +54,8 @@ class SectionWalls(Walls):
     def skin(self) -> Skin:
         return extruded_skin(super().skin, self.plane.axis)
 
-    def distances(self, cells: Ints, *, with_vectors: bool) -> Table:
-        table = super().distances(cells, with_vectors=with_vectors)
+    def distances(self, cells: Ints, is_wall: Bools, wall_sides: Ints, *, with_vectors: bool) -> Table:
+        table = super().distances(cells, is_wall, wall_sides, with_vectors=with_vectors)
         if with_vectors:
             table["nearest_point"][:, self.plane.axis] = self.plane.position
             table["normal"][:, self.plane.axis] = 0
@@ -87,7 +90,7 @@ class SectionWalls(Walls):
         table["direction"] = (np.cumsum(is_within) - 1).astype(np.uint8)[table["direction"]]
         return {name: column[is_kept] for name, column in table.items()}
 
-    def _rims(self) -> Floats:
+    def rims(self) -> Floats:
         axis = self.plane.axis
-        tips = segments_of(super()._rims()[:, [0, 1, 1]], axis)[0][:, 0]
+        tips = segments_of(super().rims()[:, [0, 1, 1]], axis)[0][:, 0]
         return np.stack([at_height(tips, axis, BOTTOM), at_height(tips, axis, TOP)], axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from octmesh.base.arrays import Floats, Ints
 from octmesh.geometry.triangles import area_vectors
 from octmesh.geometry.vectors import unit
-from octmesh.surface.skin import CAP, SHEET, Skin
+from octmesh.surface.skin import SHEET, SIDE, Skin
 
 # On the grid. What is nearer to the plane than this lies in it.
 _IN_THE_PLANE = 2.0**-44
@@ -80,7 +80,7 @@ def extruded_skin(skin: Skin, axis: int) -> Skin:
     return Skin(
         triangles=np.concatenate([extruded(segments, axis), caps]),
         normals=unit(np.concatenate([at_height(skin.normals[pieces], axis, 0), area_vectors(caps)])),
-        roles=np.concatenate([skin.roles[pieces], np.full(len(caps), CAP, np.uint8)]),
+        roles=np.concatenate([skin.roles[pieces], np.full(len(caps), SIDE, np.uint8)]),
         patches=np.concatenate([skin.patches[pieces], np.full((len(caps), 2), -1)]),
         parents=np.concatenate([skin.parents[pieces], cap_parents]),
         is_whole=np.zeros(len(pieces) + len(caps), np.bool_),

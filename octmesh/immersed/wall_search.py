@@ -1,4 +1,4 @@
-"""The wall as something to search, in the local frame: the skin without its caps, and with its periodic images."""
+"""The wall as something to search, in the local frame: the skin's walls and sheets, with its periodic images."""
 
 import itertools
 
@@ -9,7 +9,7 @@ from octmesh.coarse.mesh import CoarseMesh
 from octmesh.geometry.triangles import clipped_to_box
 from octmesh.geometry.vectors import dots, unit
 from octmesh.surface.distance import TriangleBVH
-from octmesh.surface.skin import CAP, WALL, Skin, TreeMaker
+from octmesh.surface.skin import WALL, Skin, TreeMaker
 
 # Along each axis, to bound the distance from any point to the wall.
 _PROBES = 16
@@ -25,7 +25,7 @@ class WallSearch:
 
     def __init__(self, skin: Skin, coarse: CoarseMesh, reach: float, make_tree: TreeMaker) -> None:
         scale = coarse.grid_scale
-        pieces = np.flatnonzero(skin.roles != CAP)
+        pieces = np.flatnonzero(skin.is_wall)
         self.triangles = skin.triangles[pieces] * scale
         if coarse.periodic:  # What lies beyond a periodic side is not there.
             wraps = np.array([axis in coarse.periodic for axis in "xyz"])

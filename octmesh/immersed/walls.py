@@ -13,6 +13,7 @@ from octmesh.base.arrays import Array, Bools, Bytes, Floats, Ints, offsets_from_
 from octmesh.base.errors import OctmeshError
 from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table
+from octmesh.geometry.triangles import area_vectors
 from octmesh.geometry.vectors import dots, unit
 from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.kinds import CUT, FLUID, SOLID, flooded_chambers
@@ -21,9 +22,10 @@ from octmesh.immersed.wall_search import WallSearch
 from octmesh.keys.cells import Cells
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.parallel.threads import map_threads, spans
+from octmesh.surface.arrangement import box_triangles
 from octmesh.surface.clipping import Clipper, CutCells, clip, clipper_of
-from octmesh.surface.distance import Nearest
-from octmesh.surface.skin import CAP, SHEET, Skin
+from octmesh.surface.distance import Nearest, TriangleBVH
+from octmesh.surface.skin import CONTACT, SHEET, Skin
 
 # A centre this near the wall, in cells, is on it. It has no links, and a step that ends there is one, however rounding
 # falls and even if it only grazes the wall.
@@ -65,9 +67,14 @@ class Walls:
     @functools.cached_property
     def search(self) -> WallSearch:
         coarse = self.immersion.frame
+        if self.immersion.search is not None:
+            return self.immersion.search
         coarsest = int(self.forest.leaves.levels.min(initial=len(EDGE_LENGTHS) - 1))
         reach = coarse.edge_range[1] * EDGE_LENGTHS[coarsest]
-        return WallSearch(self.skin, coarse, reach, self.immersion.tree_maker("search"))
+        search = WallSearch(self.skin, coarse, reach, self.immersion.tree_maker("search"))
+        if not coarse.periodic and not self.immersion.seeds:  # Then it does not depend on the cells.
+            self.immersion.search = search
+        return search
 
     def patches(self, cells: Ints) -> Array:
         """For a cut cell the patch that is nearest to its centre, and otherwise −1."""
@@ -84,9 +91,13 @@ class Walls:
             patches[is_cut] = _filled(cells[is_cut], of_cells)["patch"]
         return patches
 
-    def distances(self, cells: Ints, *, with_vectors: bool) -> Table:
-        """From each cell's centre, positive in the fluid. The normal is the distance's gradient."""
+    def distances(self, cells: Ints, is_wall: Bools, wall_sides: Ints, *, with_vectors: bool) -> Table:
+        """From each cell's centre, positive in the fluid. The normal is the distance's gradient.
+
+        It is to the patches of the surface that are walls, and to those sides of the domain.
+        """
         search = self.search
+        solid_wall = self._without_openings(is_wall, wall_sides)
         if search.bvh.is_empty:
             raise OctmeshError("no part of the surface has fluid beside it; check --fluid, --seed and the domain")
 
@@ -94,7 +105,12 @@ class Walls:
             centres, sizes = self._centres(some)
             nearest = self._nearest(centres, sizes)
             signs = np.where(self._has_fluid_centre(some, centres, nearest), 1.0, -1.0)
-            signed = np.where(nearest.distances > self._margins(sizes), signs * nearest.distances, 0)
+            is_on_surface = nearest.distances <= self._margins(sizes)
+            normals = search.normals
+            if solid_wall:
+                bvh, normals = solid_wall
+                nearest = bvh.nearest(centres * self._scale, np.inf, sizes * self.immersion.coarse.edge_range[1])
+            signed = np.where(is_on_surface, 0, signs * nearest.distances)
             if not with_vectors:
                 return {"distance": signed}
             # Too near the wall, the way from it is all rounding.
@@ -103,7 +119,7 @@ class Walls:
             return {
                 "distance": signed,
                 "nearest_point": nearest.points + self.immersion.coarse.bounds[0],
-                "normal": np.where(is_clear[:, None], away, search.normals[nearest.triangles]),
+                "normal": np.where(is_clear[:, None], away, normals[nearest.triangles]),
             }
 
         return _filled(cells, of_cells)
@@ -179,18 +195,19 @@ class Walls:
     @property
     def is_all_wetted(self) -> bool:
         """Whether every facet is a whole triangle of the skin."""
-        is_wall = self.skin.roles != CAP
+        is_wall = self.skin.is_wall
         return bool(self.skin.is_whole[is_wall].all() and is_wall.sum() == self.immersion.interior.facet_count)
 
     def buried_cells(self) -> Bools:
         """Collective. The cut cells that lie wholly in the solid, and touch only faces that are buried there."""
         if self.is_all_wetted:
             return np.zeros(len(self.forest), np.bool_)
-        is_buried = (self.kinds == CUT) & ~self.immersion.touched_leaves(self.forest, self.skin.triangles)
+        wetted = self.skin.triangles[self.skin.roles != CONTACT]
+        is_buried = (self.kinds == CUT) & ~self.immersion.touched_leaves(self.forest, wetted)
         is_buried[is_buried] = ~self.fluid_centres(np.flatnonzero(is_buried))
         return is_buried
 
-    def _rims(self) -> Floats:
+    def rims(self) -> Floats:
         """The two ends of each free edge of a sheet."""
         ends, facets = self.immersion.interior.free_edges
         return ends[np.isin(facets, self.skin.parents[self.skin.roles == SHEET])]
@@ -200,7 +217,18 @@ class Walls:
         origin = self.immersion.coarse.bounds[0].copy()
         is_ground = self.immersion.interior.is_ground and not self.immersion.seeds
         make_tree = self.immersion.tree_maker("clipping")
-        return clipper_of(self.skin, self._rims(), origin, self._scale, make_tree, is_ground=is_ground)
+        return clipper_of(self.skin, self.rims(), origin, self._scale, make_tree, is_ground=is_ground)
+
+    def _without_openings(self, is_wall: Bools, sides: Ints) -> tuple[TriangleBVH, Floats] | None:
+        """Give a search of the walls with their normals, unless that is the search of the whole surface."""
+        search = self.search
+        is_chosen = is_wall[search.patches].any(axis=1)
+        if len(sides) == 0 and (is_chosen.all() or not is_chosen.any()):
+            return None
+        extent = np.ptp(self.immersion.frame.bounds, axis=0)
+        floors = box_triangles(np.array([0 * extent, extent])).reshape(6, 2, 3, 3)[sides].reshape(-1, 3, 3)
+        normals = np.concatenate([search.normals[is_chosen], -unit(area_vectors(floors))])
+        return TriangleBVH(np.concatenate([search.triangles[is_chosen], floors])), normals
 
     def _in_morton(self, cells: Ints) -> Cells:
         return self.forest.coarse.in_morton(self.forest.leaves[cells])

@@ -1,7 +1,8 @@
 """Baffles: where the skin passes between two cells' centres, their face becomes two wall faces.
 
 Any path from centre to centre through a sheet or a thin part has such a step, so none leaks. The *pockets* that baffles
-close off, in which every cell is cut, are dropped: a solver would find no pressure there.
+close off, which are small and have only cut cells, are dropped: a solver would find no pressure there. A build leaves
+none, but adapting its cells may.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ from octmesh.polymesh.index_map import IndexMap
 from octmesh.polymesh.pairing import OF_NEIGHBOUR, PackedPairs, Pairs
 from octmesh.polymesh.tiles import Tiles
 from octmesh.polymesh.wall import Wall
+
+_POCKET_SHARE = 0.01
 
 
 class Baffles(NamedTuple):
@@ -65,6 +68,8 @@ def with_baffles(
 
 
 def open_regions(cells: IndexMap, count: int, region_of_cell: Int32s, is_anchor: Bools) -> Bools:
-    """Collective. For each region, whether it is no pocket. If no cell is an anchor, none is."""
+    """Collective. For each region, whether it is no pocket."""
     is_open = cells.comm.total(np.bincount(region_of_cell[is_anchor], minlength=count)) > 0
-    return is_open if is_open.any() else ~is_open
+    return is_open | (
+        cells.comm.total(np.bincount(region_of_cell, minlength=count)) > _POCKET_SHARE * cells.global_count
+    )

@@ -95,6 +95,8 @@ def castellated(forest: Forest, surface: Surface | None = None, wall: Wall | Non
     del tiles, leaf_of_tile, vertices, is_used  # The search for patches needs the room.
 
     patches = patches_of(forest.coarse, surface)
+    if wall and wall.has_baffles:
+        cells = _with_walls_at_sides(wall, cells, boundary, points, periodic_sides(forest.coarse))
     patch_of_face = _boundary_patches(bounded, surface, wall, cells, boundary, points)
     boundary = boundary.take(np.argsort(patch_of_face, kind="stable"))
     pocket_cell_count = forest.global_count - cells.cell_map.global_count
@@ -247,6 +249,19 @@ def _used_points(vertices: VertexNumbering, tile_count: int, is_used: Bools, poi
     map_threads(fill, range(len(pieces)))
     points[point_map.owned_count :] = point_map.fetch(points, point_map.ghosts)
     return points
+
+
+def _with_walls_at_sides(
+    wall: Wall, cells: _Connections, faces: FaceList, points: Floats, wrapping_sides: list[int]
+) -> _Connections:
+    """Give a face on the domain's boundary to the surface, where that lies in it or just before it."""
+    asked = np.flatnonzero((cells.wall_patches == _ON_THE_DOMAIN) & ~np.isin(cells.boundary.sides, wrapping_sides))
+    leaves = cells.leaf_of_cell[faces.owners[asked]]
+    asked, leaves = asked[wall.is_cut[leaves]], leaves[wall.is_cut[leaves]]
+    patches = wall.patches_before(faces.take(asked).vertex_means(points, wall.origin), leaves)
+    wall_patches = cells.wall_patches.copy()
+    wall_patches[asked[patches >= 0]] = patches[patches >= 0]
+    return cells._replace(wall_patches=wall_patches)
 
 
 def _boundary_patches(

@@ -2,14 +2,15 @@
 
 import dataclasses
 import glob
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Ints, offsets_from_counts
-from octmesh.base.choices import one_of, pairs_in
+from octmesh.base.choices import PATCH_OPTIONS, is_opening, one_of, patch_pairs
 from octmesh.base.errors import UsageError
 from octmesh.base.wording import some_text
 from octmesh.geometry.vectors import unit
@@ -19,6 +20,7 @@ from octmesh.polymesh.patterns import PatchFinder
 # PATTERN=VALUE,... or the same as a mapping. A patch may have several groups.
 Assignments: TypeAlias = Mapping[str, str | Sequence[str]] | str | None
 _DROPPED = -1
+_SIDE = re.compile("[xyz]_(min|max)")
 # As an angle, and as a share of a patch's size.
 _FLATNESS = 1e-6
 
@@ -30,21 +32,21 @@ class Naming(NamedTuple):
 
     @staticmethod
     def of(
-        patches: Sequence[Patch],
-        finder: PatchFinder,
-        kinds: Sequence[str],
-        *,
-        names: Assignments,
-        types: Assignments,
-        groups: Assignments,
+        patches: Sequence[Patch], finder: PatchFinder, kinds: Sequence[str], *settings: Mapping[str, Any]
     ) -> "Naming":
-        """`kinds` are the types that may be given. Types and groups may go by the new names too."""
-        renamings = finder.by_precedence(_pairs("--patch-names", names, "x_min=inlet,y_m*=sides"))
+        """Apply the options for patches that any of `settings` has, in turn. `kinds` are the types that may be given.
+
+        Types and groups may go by the new names too.
+        """
+        names, types, groups = (
+            [pair for given in settings for pair in patch_pairs(option, given.get(option))] for option in PATCH_OPTIONS
+        )
+        renamings = finder.by_precedence(names)
         new_names = {index: name for pattern, name in renamings for index in finder.matches(pattern)}
         finder.also_known_as(new_names.get(index, patch.name) for index, patch in enumerate(patches))
-        given_kinds = _given_kinds(patches, finder, _pairs("--patch-types", types, "inlet=patch,z_min=wall"), kinds)
+        given_kinds = _given_kinds(patches, finder, types, kinds)
         groups_of_patch: dict[int, list[str]] = {}
-        for pattern, group in _pairs("--patch-groups", groups, "wheel*=wheels"):
+        for pattern, group in groups:
             for index in finder.matches(pattern):
                 groups_of_patch.setdefault(index, []).append(group)
 
@@ -96,7 +98,7 @@ def require_thin_where_empty(mesh: PolyMesh) -> None:
         )
 
 
-def warn_of_bent_symmetry_planes(mesh: PolyMesh) -> None:
+def require_flat_symmetry_planes(mesh: PolyMesh) -> None:
     """Collective. A solver mirrors all of such a patch in one plane."""
     bent = [
         patch.name
@@ -104,9 +106,13 @@ def warn_of_bent_symmetry_planes(mesh: PolyMesh) -> None:
         if patch.kind == "symmetryPlane" and not _is_planar(mesh, mesh.boundary_faces.take(np.arange(start, stop)))
     ]
     if bent:
-        progress.warn(
-            f"the type symmetryPlane is for a patch in one plane, unlike {some_text(bent)}; use the type symmetry"
-        )
+        raise _bent_plane_error(bent)
+
+
+def _bent_plane_error(names: Sequence[str]) -> UsageError:
+    return UsageError(
+        f"the type symmetryPlane is for a patch in one plane, unlike {some_text(names)}; use the type symmetry"
+    )
 
 
 def _is_planar(mesh: PolyMesh, faces: FaceList) -> bool:
@@ -119,21 +125,6 @@ def _is_planar(mesh: PolyMesh, faces: FaceList) -> bool:
     size = max(mesh.comm.allgather(np.abs(offsets).max(initial=0)))
     is_bent = (np.abs(normals - normal) > _FLATNESS).any() or (np.abs(offsets @ normal) > _FLATNESS * size).any()
     return not any(mesh.comm.allgather(is_bent))
-
-
-def _pairs(flag: str, given: Assignments, example: str) -> list[tuple[str, str]]:
-    if given is None:
-        return []
-    if not isinstance(given, Mapping):
-        # Word by word, since a pattern may come again.
-        return [pair for word in str(given).split(",") for pair in pairs_in(flag, word, example).items()]
-    pairs = []
-    for pattern, values in given.items():
-        is_several = flag == "--patch-groups" and isinstance(values, list | tuple)
-        pairs += [(pattern, cast(str, value)) for value in (values if is_several else [values])]
-    if not all(isinstance(text, str) and text for pair in pairs for text in pair):
-        raise UsageError(f"{flag} takes pairs such as {example}, not {given!r}")
-    return pairs
 
 
 def _given_kinds(
@@ -165,8 +156,12 @@ def _merged_kind(name: str, members: Sequence[Patch], chosen: set[str]) -> Patch
         raise UsageError(f"the patches named {name} have the types {' and '.join(sorted(chosen))}; give them one")
     if not chosen and len(kinds) > 1 and "empty" in kinds:
         raise UsageError(f"some of the patches named {name} are empty and some are not; give them different names")
+    if chosen == {"symmetryPlane"} and sum(bool(_SIDE.fullmatch(patch.name)) for patch in members) > 1:
+        raise _bent_plane_error([name])
     if chosen:
         return cast(PatchKind, chosen.pop())
+    if "wall" in kinds and is_opening(name) and all(patch.name != name for patch in members):
+        return "patch"
     return "wall" if "wall" in kinds else members[0].kind
 
 

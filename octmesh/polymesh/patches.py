@@ -7,6 +7,7 @@ cells, and last the surface's patches.
 import numpy as np
 
 from octmesh.base.arrays import Floats, Int32s, Ints
+from octmesh.base.choices import is_opening
 from octmesh.coarse.crossing import tree_faces
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells
@@ -33,8 +34,17 @@ def patches_of(coarse: CoarseMesh, surface: Surface | None) -> list[Patch]:
             patches[side] = Patch(patches[side].name, "periodic", partner, separation)
     if not surface:
         return [*patches, Patch("walls", "wall")]
-    caps = set(surface.cap_names)
-    return patches + [Patch(name, "patch" if name in caps else "wall") for name in surface.patch_names]
+    openings = {*surface.cap_names, *_named_as_openings(surface)}
+    return patches + [Patch(name, "patch" if name in openings else "wall") for name in surface.patch_names]
+
+
+def _named_as_openings(surface: Surface) -> set[str]:
+    """Go by a patch's name, or by that of its file if it is the only one there. Some patch has to be the wall."""
+    names = set(filter(is_opening, surface.patch_names))
+    for source, patches in zip(surface.sources, np.split(surface.patch_ids, surface.source_offsets[1:-1]), strict=True):
+        if is_opening(source.name) and len(patches) and patches.min() == patches.max():
+            names |= {name for name in [surface.patch_names[patches[0]]] if "wall" not in name.lower()}
+    return names if len(surface.patch_names) - len(surface.cap_names) > 1 else set()
 
 
 def axes_of_sides(coarse: CoarseMesh) -> Ints:

@@ -59,7 +59,7 @@ def polymesh_from(
     boundary: FaceList,
     patch_of_face: Array,
     patches: Sequence[Patch],
-    region_count: int,
+    region_count: int | None,
     comm: Communicator,
 ) -> PolyMesh:
     """Collective. From the owned points and the owned cells' faces, in global numbers. Internal ones are sorted."""

@@ -24,6 +24,8 @@ from octmesh.surface.skin import SHEET
 _NUDGE = 2.0**-20 * np.array([1, 2**-1.3, 2**-2.9])
 _SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))
 
+# A wall that float32 has left just outside the domain still lies in its side.
+_PAST_THE_FACE = 1.001
 _RUN = 32
 
 
@@ -90,6 +92,12 @@ class Wall:
         _, behind = self.search.bvh.first_hits(targets, origins - targets)
         behind = np.where(behind >= 0, behind, ahead)
         return Crossings(suspects[is_met], self._patches_seen(ahead, origins), self._patches_seen(behind, targets))
+
+    def patches_before(self, points: Floats, leaves: Array) -> Ints:
+        """Give the patch that lies between each leaf's centre and a point on its face, or in that face, or else −1."""
+        centres = self._nudged_into_fluid(self.walls.forest.leaves[leaves])
+        met = self.search.bvh.first_hits(centres, _PAST_THE_FACE * (points - centres))[1]
+        return np.where(met >= 0, self._patches_seen(met, centres), -1)
 
     def nearest_patches(self, points: Floats, leaves: Array) -> Ints:
         """The patch that is nearest to each point. Of a sheet, it is that of the side which the leaf's centre is on."""

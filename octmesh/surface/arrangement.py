@@ -2,6 +2,9 @@
 
 Where triangles lie on each other, only the first has a piece, in an order that does not depend on the input's. A
 triangle that meets no other stays whole, and shares one ray with all such triangles that it is connected to.
+
+Triangles that lie flush stay where they are, so volumes stay exact. Their pieces are also judged as if they were in one
+plane, which shows the films that rounding has left between them.
 """
 
 from typing import NamedTuple
@@ -17,8 +20,8 @@ from octmesh.geometry.triangles import areas_of
 from octmesh.geometry.vectors import dot, main_axis, vector
 from octmesh.graphs.components import UnionFind
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.surface.contacts import Soup, are_coplanar, contacts_of, soup_of
-from octmesh.surface.solid import Solid
+from octmesh.surface.contacts import Soup, are_coplanar, are_flush, contacts_of, soup_of
+from octmesh.surface.solid import Solid, is_enclosed
 from octmesh.surface.splitting import split
 from octmesh.surface.winding import moved_side, shadow_sign
 
@@ -36,14 +39,18 @@ class Arrangement(NamedTuple):
     parents: Ints  # [triangle]: the solid's triangle that it lies in. Those of a box come after them.
     is_whole: Bools  # [triangle]: its parent meets no other
     is_cap: Bools
+    is_side: Bools  # [triangle]: it is a cap that the domain's sides stand for
     is_solid: Bools  # [triangle, front or back]
+    has_film: Bools  # [triangle, front or back]: a solid's face lies flush on that side
+    is_solid_beyond: Bools  # [triangle, front or back]: beyond any film
     patches: Ints  # [triangle, front or back]
     contacts: Ints  # Rows of two of the solid's triangles that meet.
 
 
 class _Verdicts(NamedTuple):
     windings: Ints  # [point, front or back]
-    patches: Ints  # [point, front or back]
+    beyond: Ints  # [point, front or back]: past the triangles that lie flush
+    patches: Ints  # [point, front or back]: by precedence
     is_first: Bools
 
 
@@ -55,7 +62,9 @@ def box_triangles(box: Floats) -> Floats:
 def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
     """With a `box`, given by its lowest and highest corner, the triangles are also split by its sides, as caps."""
     tree, corners, weights, is_cap, patches = solid.tree, solid.corners, solid.weights, solid.is_cap, solid.patches
+    is_side, slacks = solid.is_side_cap | solid.is_skirt, solid.slacks
     if box is not None:
+        is_side, slacks = np.r_[is_side, np.ones(len(_BOX), np.bool_)], np.r_[slacks, np.zeros(len(_BOX))]
         tree = triangle_tree(np.concatenate([solid.triangles, box_triangles(box)]))
         corners = np.concatenate([corners, len(solid.vertices) + _BOX])
         weights = np.r_[weights, np.zeros(len(_BOX), np.int64)]
@@ -64,7 +73,7 @@ def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
     order = tree.order
     leaf_of = np.empty_like(order)
     leaf_of[order] = np.arange(len(order))
-    soup = soup_of(tree, corners, solid.resolution)
+    soup = soup_of(tree, corners, solid.resolution, slacks)
     contacts = contacts_of(soup)
     pieces = split(soup, contacts)
 
@@ -79,7 +88,7 @@ def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
         centres = np.concatenate([centres, sums / pieces.sizes[:, None]])
 
     # Real triangles go before caps, a solid's before a sheet's, and then they go by patch.
-    patches = np.where(patches < 0, _NO_PATCH, patches)
+    patches = np.where(patches < 0, _NO_PATCH, solid.precedence[patches])
     ranks = np.empty_like(order)
     ranks[np.lexsort((patches.min(axis=1), weights == 0, is_cap))] = np.arange(len(order))
     real_patches = np.where(is_cap[:, None], _NO_PATCH, patches)
@@ -93,6 +102,9 @@ def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
     parents = np.r_[whole, order[pieces.leaves[polygons]]]
     side_patches = np.concatenate([real_patches[whole], verdicts.patches[len(leaders) + polygons]])
     side_patches = np.where(side_patches == _NO_PATCH, side_patches[:, ::-1], side_patches)
+    judged = np.r_[region_of, len(leaders) + polygons]
+    windings, beyond = verdicts.windings[judged], verdicts.beyond[judged]
+    beyond[: len(whole)] = windings[: len(whole)]
     return Arrangement(
         np.concatenate([tree.triangles[leaf_of[whole]], fans[is_kept]]),
         soup.normals[leaf_of[parents]],
@@ -100,8 +112,11 @@ def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
         parents,
         is_whole[parents],
         is_cap[parents],
-        verdicts.windings[np.r_[region_of, len(leaders) + polygons]] + solid.around != 0,
-        np.where(side_patches == _NO_PATCH, -1, side_patches),
+        is_side[parents],
+        is_enclosed(windings + solid.around),
+        beyond != windings,
+        is_enclosed(beyond + solid.around),
+        np.r_[np.argsort(solid.precedence), -1][np.minimum(side_patches, len(solid.precedence))],
         order[contacts],
     )
 
@@ -128,8 +143,8 @@ def _largest_of_regions(solid: Solid, is_whole: Bools, areas: Floats) -> Ints:
 
 def _verdicts(soup: Soup, weights: Ints, ranks: Ints, patches: Ints, points: Floats, leaves: Ints) -> _Verdicts:
     count = len(points)
-    slack = 4 * soup.tolerances.max()
-    verdicts = _Verdicts(np.empty((count, 2), np.int64), np.empty((count, 2), np.int64), np.empty(count, np.bool_))
+    slack = 4 * soup.tolerances.max() + 2 * soup.reaches.max()
+    verdicts = _Verdicts._make([*np.empty((3, count, 2), np.int64), np.empty(count, np.bool_)])
 
     def task(span: slice) -> None:
         share = _Verdicts._make(values[span] for values in verdicts)
@@ -170,7 +185,9 @@ def _judge(
         axis = main_axis(normal)
         own_facing = 1 if normal[axis] > 0 else -1
         ahead, step = 0, own_facing * weights[leaf]
+        flush_ahead = flush_behind = 0
         is_first = True
+        drawn_patch = _NO_PATCH
         front_patch, back_patch = patches[leaf, 0], patches[leaf, 1]
         low, high = _ray_box(point, axis, slack)
         node = 1
@@ -182,15 +199,29 @@ def _judge(
                 continue
             triangle = tree.triangles[unsigned(other)]
             facing = shadow_sign(triangle, point, axis, scratch)
-            if facing and soup.areas[other] > 0 and are_coplanar(soup, leaf, other):
+            if not facing:
+                continue
+            is_coplanar = soup.areas[other] > 0 and are_coplanar(soup, leaf, other)
+            is_flush = soup.areas[other] > 0 and not is_coplanar and are_flush(soup, leaf, other)
+            if is_coplanar:
                 step += facing * weights[other]
-                is_first &= ranks[leaf] < ranks[other]
+            elif moved_side(triangle, point, scratch) * facing < 0:
+                ahead += facing * weights[other]
+                flush_ahead += facing * weights[other] * is_flush
+            else:
+                flush_behind += facing * weights[other] * is_flush
+            if is_coplanar or is_flush:
+                # A sheet bounds nothing, so it can give way to a face that is only nearly in its plane.
+                is_first &= ranks[leaf] < ranks[other] or (is_flush and weights[leaf] != 0)
                 side = int(dot(normal, vector(soup.normals[other])) < 0)
                 front_patch = min(front_patch, patches[other, side])
                 back_patch = min(back_patch, patches[other, 1 - side])
-            elif facing and moved_side(triangle, point, scratch) * facing < 0:
-                ahead += facing * weights[other]
-        out.windings[index, 0] = ahead if own_facing > 0 else ahead + step
-        out.windings[index, 1] = ahead + step if own_facing > 0 else ahead
+                if weights[other] == 0:
+                    drawn_patch = min(drawn_patch, min(patches[other, 0], patches[other, 1]))
+        if step and drawn_patch != _NO_PATCH:  # A sheet that is drawn on a solid counts whichever way it faces.
+            front_patch = back_patch = min(drawn_patch, min(front_patch, back_patch))
+        upper = 0 if own_facing > 0 else 1
+        out.windings[index, upper], out.windings[index, 1 - upper] = ahead, ahead + step
+        out.beyond[index, upper], out.beyond[index, 1 - upper] = ahead - flush_ahead, ahead + step + flush_behind
         out.patches[index, 0], out.patches[index, 1] = front_patch, back_patch
         out.is_first[index] = is_first

@@ -1,6 +1,7 @@
 """The connected regions into which a surface, with its caps, divides a box. A flood fill says which of them are fluid.
 
-Sides of triangles that meet round an edge face the same chamber, and so do sides that can see each other.
+Sides of triangles that meet round an edge face the same chamber, and so do sides that can see each other. A film
+that rounding has left between two bodies leads nowhere.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from octmesh.geometry.triangle_tree import TriangleTree, first_leaf, may_touch_b
 from octmesh.geometry.triangles import areas_of
 from octmesh.geometry.vectors import dot, dots, length, lengths, minus, moved, vector
 from octmesh.graphs.components import UnionFind
-from octmesh.surface.arrangement import arrange
+from octmesh.surface.arrangement import Arrangement, arrange, box_triangles
 from octmesh.surface.distance import TriangleBVH
 from octmesh.surface.edges import Edges
 from octmesh.surface.sheets import spread_over
@@ -25,12 +26,14 @@ from octmesh.surface.topology import welded
 _ASKEW = np.array([0.2113248654, 0.3660254038, 0.9062305899])
 _ALONG_EDGE = 0.4142135624
 _SIGHT_LINES = 32
+# In steps of a file's rounding.
+_SLIVER = 8
 
 
 class Chambers:
-    """`box` has the lowest corner, then the highest."""
+    """`box` has the lowest corner, then the highest. If the solid `is_fluid`, the faces that it buries part nothing."""
 
-    def __init__(self, solid: Solid, box: Floats) -> None:
+    def __init__(self, solid: Solid, box: Floats, *, is_fluid: bool = False) -> None:
         self._solid = solid
         self._box = box
         self.pieces = pieces = arrange(solid, box)
@@ -40,6 +43,13 @@ class Chambers:
         slack = 4 * pieces.tolerances[:, None]
         self._is_outside = ((centres < box[0] - slack) | (centres > box[1] + slack)).any(axis=1)
         sides = UnionFind(2 * len(centres))
+        self._in_film = _in_films(solid, pieces)
+        # The same, but through films too.
+        self._leaky_sides = UnionFind(2 * len(centres))
+        if is_fluid:
+            is_sheet = np.r_[solid.is_sheet, np.ones(len(box_triangles(box)), np.bool_)][pieces.parents]
+            buried = np.flatnonzero(pieces.is_solid_beyond.all(axis=1) & ~is_sheet)
+            sides.join(2 * buried, 2 * buried + 1)
         self._join_round_edges(sides)
         self._join_by_sight(sides, centres)
         self._chambers = sides.roots()
@@ -56,6 +66,9 @@ class Chambers:
         """Round those chambers. Walls that run on beyond the box stay as sheets, which only distances see."""
         pieces = self.pieces
         is_fluid = np.isin(self._chambers, flooded).reshape(-1, 2) & ~self._is_outside[:, None]
+        # Its films close the skin.
+        leaky = self._leaky_sides.roots().reshape(-1, 2)
+        is_fluid |= self._in_film & np.isin(leaky, leaky[is_fluid]) & ~self._is_outside[:, None]
         is_facet = pieces.parents < self._solid.facet_count
         components = self._solid.topology.components[np.where(is_facet, pieces.parents, 0)]
         wetted = components[is_facet & is_fluid.any(axis=1)]
@@ -105,12 +118,24 @@ class Chambers:
     def _join_alike(self, sides: UnionFind, first: Ints, second: Ints) -> None:
         is_solid: Bools = self.pieces.is_solid.ravel()
         is_alike = is_solid[first] == is_solid[second]
+        self._leaky_sides.join(first[is_alike], second[is_alike])
+        is_alike &= self._in_film.ravel()[first] == self._in_film.ravel()[second]
         sides.join(first[is_alike], second[is_alike])
 
     def _sides_seen(self, starts: Floats, steps: Floats, skipped: Ints | int) -> Ints:
         _, triangles = self._bvh.first_hits(starts, steps, skipped)
         from_behind = dots(self.pieces.normals[triangles], steps) > 0
         return np.where(triangles < 0, -1, 2 * triangles + from_behind)
+
+
+def _in_films(solid: Solid, pieces: Arrangement) -> Bools:
+    """Tell which sides of the pieces may face a film. A sliver can run through one, and have its middle outside it."""
+    near = np.flatnonzero(np.isin(pieces.parents, pieces.parents[pieces.has_film.any(axis=1)]))
+    triangles = pieces.triangles[near]
+    widths = areas_of(triangles) / np.ptp(triangles, axis=1).max(axis=1)
+    in_film = pieces.has_film.copy()
+    in_film[near[widths < _SLIVER * solid.slacks.max()]] = True
+    return in_film
 
 
 @kernel

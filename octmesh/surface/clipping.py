@@ -23,10 +23,10 @@ from octmesh.geometry.triangle_tree import TriangleTree, first_leaf, gather, may
 from octmesh.geometry.triangles import MOST_CORNERS, keep_side
 from octmesh.geometry.vectors import Vector, cross, dot, length, main_axis, minus, moved, normalised, store, vector
 from octmesh.surface.cell_splits import SLIVER, CubeWalls, cube_walls, edge_enters_cube, splits_fluid
-from octmesh.surface.skin import CAP, SHEET, WALL, Skin, TreeMaker
+from octmesh.surface.skin import CAP, CONTACT, SHEET, WALL, Skin, TreeMaker
 
 # A sheet's free edge, as a collapsed triangle.
-_RIM = 3
+_RIM = 255
 # Rows of a cube's sums, each with a column for each axis, in units of its side from its lowest corner.
 _SHADOWS, _HEIGHTS, _MOMENTS, _UPPER_FACES, _LOOSE_ENDS, _WALL_VECTOR, _WALL_MOMENTS = range(7)
 # A share this close to 0 or 1 is that.
@@ -228,7 +228,7 @@ def _settle_upper_faces(sums: Floats) -> bool:
 @helper
 def _counts_as_above(clipper: Clipper, leaf: int, axis: int) -> bool:
     """For a wall or cap that lies in a face."""
-    is_behind = clipper.roles[leaf] == CAP and clipper.caps_leave_faces_open
+    is_behind = clipper.roles[leaf] >= CAP and clipper.caps_leave_faces_open
     return (clipper.normals[leaf, axis] > 0) != is_behind
 
 
@@ -364,12 +364,13 @@ def _clip(
             if sense:
                 _add_to_solid(polygon, count, sense, sums)
                 _add_to_upper_faces(polygon, count, sums)
-            if role == CAP or not in_full:
+            if role >= CAP or not in_full:
                 continue
 
             summary = walls.summaries[unsigned(wall_count)]
             area_vector = _summarise(polygon, count, stretch, summary)
-            wetted = summary[3] if sense else 2 * summary[3]
+            # A contact has no area, but its vector closes the cell.
+            wetted = 0.0 if role == CONTACT else summary[3] if sense else 2 * summary[3]
             area += wetted
             store(moved(vector(sums[_WALL_VECTOR]), sense, area_vector), sums[_WALL_VECTOR])
             store(moved(vector(sums[_WALL_MOMENTS]), wetted, vector(summary)), sums[_WALL_MOMENTS])

@@ -1,7 +1,7 @@
 """Which triangles meet in more than a point or a shared edge, and along which segments.
 
 A pair gets one verdict and one segment for both: the smaller triangle is cut by the plane of the larger. Tolerances
-come from the pair alone.
+come from the pair alone. Two triangles also meet if they lie *flush*: on each other within the rounding of their files.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,13 @@ _COPLANAR = 2.0**-40
 _ROUNDING = 2.0**-49
 # A vertex of more triangles than this is the hub of a fan, all of whose boxes meet there.
 _MOST_SPOKES = 32
+# Two planes are each known to half a step at their own corners, and less well beyond those.
+_FLUSH_STEPS = 2.0
+# Of a triangle's size. However coarse a file's numbers are, a wider gap is meant.
+_WIDEST_FLUSH = 2.0**-10
+_PARALLEL = 0.999
+# The edges of a triangle that lies flush, two that rest on the plane, and where it crosses.
+MOST_CUTS = 6
 _SPAN = 2**12
 
 
@@ -34,11 +41,14 @@ class Soup(NamedTuple):
     normals: Floats  # Of length 1.
     areas: Floats  # 0 for one that is no wider than its tolerance, and so takes no part.
     tolerances: Floats
+    reaches: Floats  # How far another triangle may be, and yet lie flush. The wider of a pair's two counts.
 
 
-def soup_of(tree: TriangleTree, corners: Ints, resolution: float) -> Soup:
+def soup_of(tree: TriangleTree, corners: Ints, resolution: float, slacks: Floats) -> Soup:
+    """`slacks` says how far the rounding of its file may have moved each triangle along its normal."""
     count = len(corners)
-    soup = Soup(tree, corners[tree.order], np.empty((count, 3)), np.empty(count), np.empty(count))
+    reaches = 2 * _FLUSH_STEPS * slacks[tree.order]
+    soup = Soup(tree, corners[tree.order], np.empty((count, 3)), np.empty(count), np.empty(count), reaches)
     _measure(soup, resolution)
     return soup
 
@@ -46,17 +56,29 @@ def soup_of(tree: TriangleTree, corners: Ints, resolution: float) -> Soup:
 def contacts_of(soup: Soup) -> Ints:
     """Rows of two leaves that meet, each pair both ways round, in ascending order."""
     hubs = _hubs(soup)
+    reaches = _reaches_by_node(soup)
 
     def task(span: slice) -> Ints:
         pairs = np.empty((_SPAN, 2), np.int64)
-        count = _find_pairs(soup, hubs, span.start, span.stop, np.empty((3, 2, 3)), pairs)
+        cuts = np.empty((MOST_CUTS, 2, 3))
+        count = _find_pairs(soup, hubs, reaches, span.start, span.stop, cuts, pairs)
         if count > len(pairs):
             pairs = np.empty((count, 2), np.int64)
-            _find_pairs(soup, hubs, span.start, span.stop, np.empty((3, 2, 3)), pairs)
+            _find_pairs(soup, hubs, reaches, span.start, span.stop, cuts, pairs)
         return pairs[:count]
 
     pairs = np.concatenate(map_threads(task, spans(len(soup.areas), _SPAN)))
     return rows.unique(np.concatenate([pairs, pairs[:, ::-1]])) if len(pairs) else pairs
+
+
+def _reaches_by_node(soup: Soup) -> Floats:
+    """For each node, the widest reach of its triangles."""
+    count = len(soup.tree.boxes) // 2
+    reaches = np.zeros(2 * count)
+    reaches[count : count + len(soup.reaches)] = soup.reaches
+    while count := count // 2:
+        reaches[count : 2 * count] = np.maximum(*reaches[2 * count : 4 * count].reshape(-1, 2).T)
+    return reaches
 
 
 def _hubs(soup: Soup) -> Ints:
@@ -83,6 +105,7 @@ def _measure(soup: Soup, resolution: float) -> None:
         normal = normal_of(soup.tree.triangles[leaf])
         store(normalised(normal), soup.normals[leaf])
         soup.areas[leaf] = length(normal) / 2 if length(normal) > size * soup.tolerances[leaf] else 0.0
+        soup.reaches[leaf] = min(soup.reaches[leaf], _WIDEST_FLUSH * np.sqrt(soup.areas[leaf]))
 
 
 @helper
@@ -110,6 +133,16 @@ def are_coplanar(soup: Soup, one: int, other: int) -> bool:
     larger, smaller = _by_size(soup, one, other)
     a, b, c = _heights(soup, larger, smaller)
     return max(abs(a), max(abs(b), abs(c))) <= max(soup.tolerances[one], soup.tolerances[other])
+
+
+@helper
+def are_flush(soup: Soup, one: int, other: int) -> bool:
+    """Whether their planes agree within the rounding of their files."""
+    if abs(dot(vector(soup.normals[one]), vector(soup.normals[other]))) < _PARALLEL:
+        return False
+    larger, smaller = _by_size(soup, one, other)
+    a, b, c = _heights(soup, larger, smaller)
+    return max(abs(a), max(abs(b), abs(c))) <= max(soup.reaches[one], soup.reaches[other])
 
 
 @helper
@@ -156,31 +189,34 @@ def clip_segment(soup: Soup, leaf: int, start: Vector, end: Vector, tolerance: f
 
 @helper
 def cuts_between(soup: Soup, leaf: int, other: int, cuts: Floats) -> int:
-    """Write up to three segments along which another triangle divides this one. Gives −1 if they do not meet."""
+    """Write the segments along which another triangle divides this one, and count them. Gives −1 if none meets."""
     tolerance = max(soup.tolerances[leaf], soup.tolerances[other])
+    reach = max(tolerance, max(soup.reaches[leaf], soup.reaches[other]))
     larger, smaller = _by_size(soup, leaf, other)
     heights = _heights(soup, larger, smaller)
     lowest, highest = min(heights[0], min(heights[1], heights[2])), max(heights[0], max(heights[1], heights[2]))
-    if lowest > tolerance or highest < -tolerance:
+    if lowest > reach or highest < -reach:
         return -1
     count = 0
-    if max(highest, -lowest) <= tolerance:
-        if _has_separating_edge(soup, larger, smaller, tolerance):
-            return -1
-        if _has_separating_edge(soup, smaller, larger, tolerance):
-            return -1
+    farthest = max(highest, -lowest)
+    is_coplanar = farthest <= tolerance
+    is_on = is_coplanar or (farthest <= reach and are_flush(soup, leaf, other))
+    if is_on:
+        margin = tolerance if is_coplanar else reach
+        is_on = not _has_separating_edge(soup, larger, smaller, margin)
+        is_on = is_on and not _has_separating_edge(soup, smaller, larger, margin)
+    if is_on:
         corners = soup.tree.triangles[other]
         for edge in range(3):
             start, end = vector(corners[edge]), vector(corners[(edge + 1) % 3])
             count += clip_segment(soup, leaf, start, end, tolerance, cuts[count])
-        return count
 
     shared = 0
     for corner in range(3):
         for theirs in range(3):
             shared += soup.corners[leaf, corner] == soup.corners[other, theirs]
-    if shared >= 2:
-        return -1
+    if is_coplanar or shared >= 2 or lowest > tolerance or highest < -tolerance:
+        return count if is_on else -1
     corners = soup.tree.triangles[smaller]
     # An edge may rest on the plane. If the two are all but parallel, they may also cross somewhere else.
     for edge in range(3):
@@ -201,7 +237,7 @@ def cuts_between(soup: Soup, leaf: int, other: int, cuts: Floats) -> int:
                 store(moved(start, here / (here - there), minus(end, start)), ends[crossings])
                 crossings += 1
         count += clip_segment(soup, larger, vector(ends[0]), vector(ends[1]), tolerance, ends)
-    return count if count else -1
+    return count if count or is_on else -1
 
 
 @helper
@@ -218,7 +254,7 @@ def _box_is_beside(box: Floats, slabs: Floats, margin: float) -> bool:
 
 
 @helper
-def _may_meet(soup: Soup, hubs: Ints, leaf: int, node: int) -> bool:
+def _may_meet(soup: Soup, hubs: Ints, reaches: Floats, leaf: int, node: int) -> bool:
     tree = soup.tree
     own_node = first_leaf(tree) + leaf
     own_box, box = tree.boxes[unsigned(own_node)], tree.boxes[unsigned(node)]
@@ -226,6 +262,7 @@ def _may_meet(soup: Soup, hubs: Ints, leaf: int, node: int) -> bool:
     margin = soup.tolerances[leaf] + 2 * _COPLANAR * max(
         max(box[1, 0] - box[0, 0], box[1, 1] - box[0, 1]), box[1, 2] - box[0, 2]
     )
+    margin += max(soup.reaches[leaf], reaches[unsigned(node)])
     overlaps = True
     for axis in range(3):
         overlaps &= (box[0, axis] <= own_box[1, axis] + margin) & (box[1, axis] >= own_box[0, axis] - margin)
@@ -253,7 +290,7 @@ def _may_meet(soup: Soup, hubs: Ints, leaf: int, node: int) -> bool:
 
 
 @kernel
-def _find_pairs(soup: Soup, hubs: Ints, start: int, stop: int, cuts: Floats, pairs: Ints) -> int:
+def _find_pairs(soup: Soup, hubs: Ints, reaches: Floats, start: int, stop: int, cuts: Floats, pairs: Ints) -> int:
     """Write as many as there is room for, and say how many there are."""
     count = 0
     leaf_count = first_leaf(soup.tree)
@@ -261,7 +298,8 @@ def _find_pairs(soup: Soup, hubs: Ints, start: int, stop: int, cuts: Floats, pai
         is_spoke = hubs[leaf_count + leaf] >= 0
         node = 1 if soup.areas[leaf] else 0
         while node:
-            is_near = (is_spoke or leaves_of(node, leaf_count)[1] > leaf + 1) and _may_meet(soup, hubs, leaf, node)
+            is_later = is_spoke or leaves_of(node, leaf_count)[1] > leaf + 1
+            is_near = is_later and _may_meet(soup, hubs, reaches, leaf, node)
             other = node - leaf_count
             is_candidate = is_near and other >= 0 and other != leaf and soup.areas[unsigned(other)] > 0
             if is_candidate and cuts_between(soup, leaf, other, cuts) >= 0:

@@ -37,7 +37,7 @@ def diagnosis(surface: Surface) -> tuple[Diagnosis, Skin]:
     farthest = np.abs(surface.bounds).max()
     # A power of two changes no digit, and keeps products within range.
     scale = 2.0 ** np.frexp(farthest)[1]
-    solid = Solid(triangles / scale, surface.patch_ids.astype(np.int64))
+    solid = Solid(triangles / scale, surface.patch_ids.astype(np.int64), surface.setting(scale))
     topology = solid.topology
     pieces = arrange(solid)
     skin = skin_of(solid, pieces, is_enclosing=False)

@@ -1,11 +1,10 @@
-"""Closing what sewing has left open: with a cap on each hole, or with a skirt or an apron round open ground."""
+"""Closing what sewing has left open: with a cap on each hole, or with a skirt round open ground."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Ints
-from octmesh.base.errors import OctmeshError
 from octmesh.geometry.triangles import area_vectors, areas_of
 from octmesh.geometry.vectors import lengths
 from octmesh.graphs.components import UnionFind
@@ -24,6 +23,12 @@ class Caps(NamedTuple):
     is_crack: Bools  # [hole]: it is no wider than a hairline
     is_gap: Bools  # [hole]: it is mostly a gap between two rims, too wide to sew
     is_outline: Bools  # [hole]: it is the outline of ground, and has a skirt in place of a fan
+    is_in_sides: Bools  # [hole]: its rim lies in or beyond the domain's sides, and its cap outside them
+
+    @property
+    def is_hole(self) -> Bools:
+        """For each hole, whether it is an opening in the surface within the domain."""
+        return ~(self.is_crack | self.is_gap | self.is_outline | self.is_in_sides)
 
 
 def hole_caps(topology: Topology, weights: Ints | None = None) -> Caps:
@@ -68,7 +73,7 @@ def hole_caps(topology: Topology, weights: Ints | None = None) -> Caps:
         holes,
         widths <= hairlines / 4,
         is_gap[roots[order]],
-        np.zeros(len(middles), np.bool_),
+        *np.zeros((2, len(middles)), np.bool_),
     )
 
 
@@ -91,25 +96,5 @@ def with_skirts(topology: Topology, caps: Caps, is_ground: Bools, floor: float) 
     rows = np.r_[np.flatnonzero(~chosen), np.tile(np.flatnonzero(chosen), 2)]
     triangles = np.concatenate([topology.vertices, points])[corners]
     is_crack = caps.is_crack & ~is_outline
-    return Caps(points, corners, triangles, caps.facets[rows], caps.holes[rows], is_crack, caps.is_gap, is_outline)
-
-
-def apron(topology: Topology, bounds: Floats) -> Floats:
-    """Triangles that carry the widest hole's rim on past a box's sides: straight out from its middle, and level."""
-    caps = hole_caps(topology)
-    shadows = area_vectors(caps.triangles)[:, 2]
-    hole_shadows = np.bincount(caps.holes, shadows, 1)
-    widest = np.abs(hole_shadows).argmax()
-    fan = caps.triangles[caps.holes == widest]
-    shadows = shadows[caps.holes == widest] * np.sign(hole_shadows[widest])
-    if hole_shadows[widest] == 0 or (shadows < 0).any():
-        raise OctmeshError(
-            "--caps can only carry on open ground whose whole outline is in view of its middle; "
-            "leave it out, and keep --domain within the terrain"
-        )
-    spokes = (fan[:, :2] - fan[:, 2:]) * (1, 1, 0)
-    nearest = (2 * shadows[shadows > 0] / np.linalg.norm(spokes[:, 0] - spokes[:, 1], axis=1)[shadows > 0]).min()
-    farthest = np.linalg.norm(np.abs(bounds - fan[0, 2]).max(axis=0)[:2])
-    ends, starts = fan[:, 0], fan[:, 1]
-    far_ends, far_starts = (fan[:, :2] + spokes * farthest / nearest).swapaxes(0, 1)
-    return np.concatenate([np.stack([ends, starts, far_starts], 1), np.stack([ends, far_starts, far_ends], 1)])
+    facets, holes = caps.facets[rows], caps.holes[rows]
+    return Caps(points, corners, triangles, facets, holes, is_crack, caps.is_gap, is_outline, caps.is_in_sides)

@@ -19,7 +19,7 @@ from octmesh.surface.topology import vertex_keys, welded
 _MARGIN = 2.0**-32
 
 
-def obstacles(first: Solid, second: Solid) -> Ints:
+def entanglements(first: Solid, second: Solid) -> Ints:
     """Some facets of each part of the first that keeps the two from being joined. `second` was made `within` it."""
     everything = np.arange(first.facet_count)
     # Whether two-sided ground is ground goes by the widest of all components.
@@ -48,6 +48,7 @@ class JoinedSolid(Interior):
         self.triangles = _merged((first.triangles, second.triangles), self._places)
         self.weights = _merged((first.weights, second.weights), self._places)
         self.is_cap = _merged((first.is_cap, second.is_cap), self._places)
+        self.is_side_cap = _merged((first.is_side_cap, second.is_side_cap), self._places)
         self.tree = joined_tree((first.tree, second.tree), self._places)
 
     @property
@@ -91,6 +92,7 @@ def _unclean_facets(solid: Solid) -> Ints:
 def _meeting(first: Solid, second: Solid) -> Ints:
     """The first's triangles that meet the second in a vertex, or in more than a point."""
     margin = _MARGIN * max(np.abs(solid.tree.boxes[1]).max() for solid in (first, second)) + 8 * first.resolution
+    margin += 4 * max(first.slacks.max(), second.slacks.max())
     boxes = second.tree.boxes[len(second.tree.boxes) // 2 :][: len(second.triangles)]
     of_second, of_first = map(np.unique, touching_leaves(first.tree.boxes, boxes[:, 0] - margin, boxes[:, 1] + margin))
     if len(of_first) == 0:
@@ -99,7 +101,8 @@ def _meeting(first: Solid, second: Solid) -> Ints:
     _, corners = welded(triangles)
     shares_vertex = np.isin(corners[: len(of_first)], corners[len(of_first) :]).any(axis=1)
     tree = triangle_tree(triangles)
-    one, other = tree.order[contacts_of(soup_of(tree, corners, first.resolution))].T
+    slacks = np.r_[first.slacks[first.tree.order[of_first]], second.slacks[second.tree.order[of_second]]]
+    one, other = tree.order[contacts_of(soup_of(tree, corners, first.resolution, slacks))].T
     crossing = one[(one < len(of_first)) & (other >= len(of_first))]
     return first.tree.order[of_first[np.r_[np.flatnonzero(shares_vertex), crossing]]]
 

@@ -7,7 +7,7 @@ import numpy as np
 from octmesh.base.arrays import Floats
 from octmesh.geometry.triangles import areas_of
 from octmesh.surface.arrangement import Arrangement
-from octmesh.surface.skin import CAP, SHEET, Skin
+from octmesh.surface.skin import SHEET, Skin
 from octmesh.surface.solid import Solid
 
 
@@ -35,7 +35,7 @@ def repairs_of(solid: Solid, pieces: Arrangement, skin: Skin, scale: Floats) -> 
     # Bodies that share whole faces are one part by their edges, so their components count.
     is_united = np.isin(part_of, part_of[is_contact]) & ~is_contact
 
-    areas = areas_of(skin.triangles * scale) * (skin.roles != CAP)
+    areas = areas_of(skin.triangles * scale) * skin.is_wall
     is_sheet = skin.roles == SHEET
     is_facet = skin.parents < count
     buried = areas_of(solid.triangles[:count] * scale) - np.bincount(skin.parents[is_facet], areas[is_facet], count)

@@ -12,6 +12,7 @@ from octmesh.geometry.triangles import area_vectors, areas_of
 from octmesh.geometry.vectors import dots, lengths, unit
 from octmesh.surface.distance import TriangleBVH
 from octmesh.surface.holes import hole_caps
+from octmesh.surface.setting import Setting
 from octmesh.surface.topology import Topology
 from octmesh.surface.winding import cap_tree, cap_windings
 
@@ -31,7 +32,7 @@ _GOLDEN_ANGLE = 2.399963
 _NUDGE = 2.0**-20
 
 
-def single_sheets(topology: Topology, *, is_ground: bool) -> Bools:
+def single_sheets(topology: Topology, setting: Setting) -> Bools:
     """For each facet. On ground, all that lies below an open surface is solid, so only a fence is a sheet."""
     components = topology.components
     is_open = _is_mostly_unbalanced(topology)
@@ -43,15 +44,18 @@ def single_sheets(topology: Topology, *, is_ground: bool) -> Bools:
     areas: Array = np.bincount(components, facet_areas, len(components))
     sums: Array = np.stack([np.bincount(components, column, len(components)) for column in vectors.T], axis=1)
     is_flat = lengths(sums) >= _FLAT * areas
-    if is_ground:
+    if setting.floor is not None:
         shadows = np.bincount(components, np.abs(vectors[:, 2]), len(components))
         return (is_open & is_flat & (shadows <= (1 - _FLAT) * areas))[components]
 
     is_sheet = is_open & (areas == 0)
     plates = np.flatnonzero(is_open & is_flat & (areas > 0))
     is_sheet[plates[_stand_free(triangles, components, plates, is_open[components])]] = True
+    may_be_bent = ~is_flat & (not setting.closes_bent_sheets)
+    if setting.is_vessel:  # Something has to hold the fluid, however wide its openings are.
+        may_be_bent[_widest(triangles, components)] = False
     # The flat ones go first. A sheet's own cap would make all that is near it look like a sheet.
-    for candidates, most in ((is_flat, _MOST_HELP), (~is_flat, _MOST_BEND)):
+    for candidates, most in ((is_flat, _MOST_HELP), (may_be_bent, _MOST_BEND)):
         candidates = candidates & is_open & ~is_sheet
         if not candidates.any():
             continue
@@ -78,6 +82,20 @@ def spread_over(groups: Ints, areas: Floats, chosen: Ints, count: int) -> Ints:
     running = np.r_[0, np.cumsum((areas / np.maximum(totals, np.finfo(float).tiny)[groups])[order])]
     places = np.searchsorted(running, running[starts, None] + (np.arange(count) + 0.5) / count) - 1
     return order[np.clip(places, starts[:, None], stops[:, None] - 1)].ravel()
+
+
+def boxes_of(triangles: Floats, groups: Ints) -> Floats:
+    """Give the lowest and the highest corner of each group of triangles, by [corner, group, axis]."""
+    boxes = np.full((2, 3, groups.max(initial=-1) + 1), np.inf)
+    for axis, values in enumerate(triangles.transpose(2, 1, 0)):
+        np.minimum.at(boxes[0, axis], groups, np.minimum.reduce(values))
+        np.minimum.at(boxes[1, axis], groups, -np.maximum.reduce(values))
+    return boxes.swapaxes(1, 2) * [[[1]], [[-1]]]
+
+
+def _widest(triangles: Floats, components: Ints) -> int:
+    low, high = boxes_of(triangles, components)
+    return int((high - low).sum(axis=1).argmax())
 
 
 def _is_mostly_unbalanced(topology: Topology) -> Bools:

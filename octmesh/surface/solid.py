@@ -2,6 +2,9 @@
 
 Before that is taken, repeats are dropped, seams are sewn, sheets get the weight 0, and bodies that are inside out are
 turned, unless they are cavities. With their caps, the weighted triangles are closed.
+
+In a vessel, "solid" is what the surface encloses, and so is the fluid. An obstacle in it weighs so much that it shows
+in the winding number wherever it lies, and takes that space out.
 """
 
 import functools
@@ -10,20 +13,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base.arrays import Bools, Floats, Ints
+from octmesh.base.arrays import Array, Bools, Floats, Ints
 from octmesh.base.errors import OctmeshError
 from octmesh.geometry.triangle_tree import TriangleTree, triangle_tree
 from octmesh.geometry.triangles import area_vectors, areas_of, cone_volumes
-from octmesh.geometry.vectors import lengths, unit
+from octmesh.geometry.vectors import dots, lengths, unit
 from octmesh.graphs.components import UnionFind
 from octmesh.surface.holes import hole_caps, with_skirts
-from octmesh.surface.sheets import single_sheets, spread_over
+from octmesh.surface.obstacles import obstacle_signs
+from octmesh.surface.setting import Setting
+from octmesh.surface.sheets import boxes_of, single_sheets, spread_over
+from octmesh.surface.side_caps import with_side_caps
 from octmesh.surface.topology import Topology, topology_of
 from octmesh.surface.winding import CapTree, are_clear_of_caps, cap_tree, winding_numbers
 
 _NUDGE = 2.0**-22
 _SAMPLES = 64
 _OFF_CENTRE = np.array([0.2763, 0.3319, 0.3918])
+_OBSTACLE = -(2**24)
+
+
+def is_enclosed(windings: Array) -> Bools:
+    return (np.abs(windings) > 0.5) & (windings > _OBSTACLE / 2)
 
 
 class Containment(NamedTuple):
@@ -38,6 +49,8 @@ class Interior(ABC):
     facet_count: int
     weights: Ints
     is_cap: Bools
+    # Of the caps, those that lie outside the domain. They count in full, as real triangles do.
+    is_side_cap: Bools
     is_ground: bool
     tree: TriangleTree
 
@@ -59,18 +72,26 @@ class Interior(ABC):
         """With `capped`, and always for ground, the solid is all that the caps close in."""
         capped = capped or self.is_ground
         windings, is_sure = winding_numbers(self.tree, self._leaf_weights, self._cap_tree, points, radii, capped=capped)
-        return Containment(np.abs(windings) > 0.5, is_sure)
+        return Containment(is_enclosed(windings), is_sure)
 
     def is_clear_of_caps(self, points: Floats, radii: Floats) -> Bools:
         """Whether, within each radius, the solid ends at real triangles and nowhere else."""
         if not self.is_cap.any():
             return np.ones(len(points), np.bool_)
-        return are_clear_of_caps(self._cap_tree, points, radii, capped=self.is_ground)
+        is_clear = are_clear_of_caps(self._cap_tree, points, radii, capped=self.is_ground)
+        if self.is_side_cap.any():
+            is_clear &= are_clear_of_caps(self._side_cap_tree, points, radii, capped=True)
+        return is_clear
 
     @functools.cached_property
     def _cap_tree(self) -> CapTree:
-        caps = self.triangles[self.is_cap]
-        return cap_tree(np.where(self.weights[self.is_cap, None, None] < 0, caps[:, [1, 0, 2]], caps))
+        is_inner = self.is_cap & ~self.is_side_cap
+        caps = self.triangles[is_inner]
+        return cap_tree(np.where(self.weights[is_inner, None, None] < 0, caps[:, [1, 0, 2]], caps))
+
+    @functools.cached_property
+    def _side_cap_tree(self) -> CapTree:
+        return cap_tree(self.triangles[self.is_side_cap])
 
     @functools.cached_property
     def _leaf_weights(self) -> Ints:
@@ -80,40 +101,48 @@ class Interior(ABC):
 class Solid(Interior):
     """Its triangles are the facets of `topology`, and after them the caps.
 
-    With a `floor`, the surface is ground, and what lies between it and that z is solid. `resolution` is the rounding
-    that coordinates may have had before they came into this frame. `within` is another solid that it does not meet:
-    its bodies are then turned, and its skin is found, as if the two were one.
+    `within` is another solid that it does not meet: its bodies are then turned, and its skin is found, as if the two
+    were one.
     """
 
     def __init__(
-        self,
-        triangles: Floats,
-        patches: Ints,
-        floor: float | None = None,
-        resolution: float = 0.0,
-        within: "Solid | None" = None,
+        self, triangles: Floats, patches: Ints, setting: Setting | None = None, within: "Solid | None" = None
     ) -> None:
-        self.topology = topology = topology_of(triangles, patches)
+        setting = setting or Setting()
+        self.precedence = np.arange(patches.max() + 1) if setting.precedence is None else setting.precedence
+        self.topology = topology = topology_of(triangles, self.precedence[patches])
         self.facet_count = len(topology.corners)
         if self.facet_count == 0:
             raise OctmeshError("every triangle of the surface is collapsed; export it again")
-        self.is_ground = floor is not None
-        self.resolution = resolution
-        weights = np.where(single_sheets(topology, is_ground=self.is_ground), 0, topology.weights)
-        if floor is None:
-            self.caps = hole_caps(topology, weights)
-        else:
+        self.is_ground = setting.floor is not None
+        self.resolution = setting.resolution
+        self._is_given_sheet = np.zeros(self.facet_count, np.bool_)
+        if setting.is_sheet is not None:
+            self._is_given_sheet[:] = (setting.is_sheet[topology.sources] | (topology.sources < 0)).all(axis=1)
+        weights = np.where(self._is_given_sheet, 0, topology.weights)
+        weights[single_sheets(topology._replace(weights=weights), setting)] = 0
+        if setting.floor is not None:
             weights, is_ground = _facing_up(topology, weights)
-            self.caps = with_skirts(topology, hole_caps(topology, weights), is_ground, floor)
+            self.caps = with_skirts(topology, hole_caps(topology, weights), is_ground, setting.floor)
+        else:
+            self.caps = hole_caps(topology, weights)
+            if setting.box is not None:
+                self.caps = with_side_caps(topology.vertices, self.caps, setting.box)
 
         self.vertices = np.concatenate([topology.vertices, self.caps.points])
         self.corners = np.concatenate([topology.corners, self.caps.corners])
         self.triangles = self.vertices[self.corners]
         # A crack's cap is as good as wall.
-        self.is_cap = np.r_[np.zeros(self.facet_count, np.bool_), ~self.caps.is_crack[self.caps.holes]]
+        self.is_cap = self.of_holes(~self.caps.is_crack)
+        self.is_side_cap = self.of_holes(self.caps.is_in_sides)
         facet_patches = np.where(topology.sources < 0, -1, patches[topology.sources])
         # [triangle, front or back]: the patch of the given triangles that face that way, or −1.
         self.patches = np.concatenate([facet_patches, facet_patches[self.caps.facets]])
+        # [triangle]: how far the file's rounding may have moved it along its normal.
+        self.slacks = np.zeros(len(self.triangles))
+        if setting.rounding is not None and setting.rounding.any():
+            normals = np.abs(unit(area_vectors(self.triangles[: self.facet_count])))
+            self.slacks[: self.facet_count] = dots(normals, setting.rounding.take(topology.main_sources, axis=0))
         self.tree = triangle_tree(self.triangles)
         self.weights = np.r_[weights, np.ones(len(self.caps.corners), np.int64)]
         self._given_weights = self.weights
@@ -122,7 +151,11 @@ class Solid(Interior):
         if within is not None:
             self.around = int(within.windings(self.samples[:1])[0])
             given_around = int(within.windings(self.samples[:1], as_given=True)[0])
-        self.weights = self.weights * self._turns(given_around)
+        self.weights = self._turned_weights = self.weights * self._turns(given_around)
+        if setting.is_vessel:
+            self.weights = self._with_obstacles()
+        elif setting.fills_cavities and setting.box is not None:
+            self.weights = self._with_cavities_filled(setting.box)
 
     @functools.cached_property
     def samples(self) -> Floats:
@@ -132,13 +165,23 @@ class Solid(Interior):
 
     @property
     def hole_count(self) -> int:
-        """Those that had to be capped."""
-        return int(np.count_nonzero(~self.caps.is_crack & ~self.caps.is_outline))
+        """Those that had to be capped within the domain."""
+        return int(np.count_nonzero(~self.caps.is_crack & ~self.caps.is_outline & ~self.caps.is_in_sides))
+
+    @property
+    def sources(self) -> Ints:
+        """For each triangle, the given one that it is, or on whose edge it stands."""
+        return self.topology.main_sources[np.r_[: self.facet_count, self.caps.facets]]
+
+    @property
+    def is_obstacle(self) -> Bools:
+        """For each triangle."""
+        return np.abs(self.weights) >= -_OBSTACLE
 
     @property
     def is_skirt(self) -> Bools:
         """For each triangle."""
-        return np.r_[np.zeros(self.facet_count, np.bool_), self.caps.is_outline[self.caps.holes]]
+        return self.of_holes(self.caps.is_outline)
 
     @functools.cached_property
     def is_sheet(self) -> Bools:
@@ -146,7 +189,7 @@ class Solid(Interior):
         topology = self.topology
         is_free = np.zeros(self.facet_count, np.bool_)
         is_free[topology.components[topology.edges.first_triangles(topology.edges.counts == 1)]] = True
-        is_loose = is_free[topology.components] | (topology.sources < 0).any(axis=1)
+        is_loose = is_free[topology.components] | (topology.sources < 0).any(axis=1) | self._is_given_sheet
         return (self.weights == 0) & np.r_[is_loose, np.zeros(len(self.caps.corners), np.bool_)]
 
     @property
@@ -161,19 +204,61 @@ class Solid(Interior):
 
     @property
     def turned_sources(self) -> Ints:
-        weights = self.weights[: self.facet_count]
+        weights = self._turned_weights[: self.facet_count]
         sources = np.r_[self.topology.sources[weights < 0, 0], self.topology.sources[weights > 0, 1]]
         return sources[sources >= 0]
 
     def windings(self, points: Floats, *, as_given: bool = False) -> Ints:
         """With the caps; and `as_given`, before any body was turned."""
-        weights = self._given_weights[self.tree.order] if as_given else self._leaf_weights
-        windings, _ = winding_numbers(self.tree, weights, cap_tree(self.triangles[:0]), points, 0.0, capped=True)
+        return self._windings(self._given_weights[self.tree.order] if as_given else self._leaf_weights, points)
+
+    @functools.cached_property
+    def shells(self) -> Ints:
+        """For each triangle, the lowest of its *shell*: a set that is closed by itself, with its caps.
+
+        Two closed components are two shells, even if they share an edge.
+        """
+        topology = self.topology
+        edges = topology.edges
+        on_border = np.repeat(edges.counts != 2, edges.counts)
+        half_edges = edges.half_edges[on_border]
+        components = topology.components[half_edges // 3]
+        border = np.repeat(np.arange(len(edges.counts)), edges.counts)[on_border]
+        _, pairs = np.unique(border * self.facet_count + components, return_inverse=True)
+        excess = np.bincount(pairs, edges.senses[half_edges] * self._given_weights[half_edges // 3])
+        return self._closed_bodies(np.isin(topology.components, components[excess[pairs] != 0]))
+
+    def of_holes(self, holds: Bools) -> Bools:
+        """For each triangle, whether it caps a hole for which that holds."""
+        return np.r_[np.zeros(self.facet_count, np.bool_), holds[self.caps.holes]]
+
+    def _windings(self, leaf_weights: Ints, points: Floats) -> Ints:
+        windings, _ = winding_numbers(self.tree, leaf_weights, cap_tree(self.triangles[:0]), points, 0.0, capped=True)
         return windings.astype(np.int64)
+
+    def _with_obstacles(self) -> Ints:
+        weights = self.weights
+
+        def windings(points: Floats) -> Ints:
+            return self._windings(weights[self.tree.order], points) + self.around
+
+        patches = self.patches.max(axis=1)
+        signs = obstacle_signs(self.triangles, weights, self.shells, patches, windings, is_held=self.around > 0)
+        return weights * np.where(signs, signs * _OBSTACLE, 1)
+
+    def _with_cavities_filled(self, box: Floats) -> Ints:
+        shells = self.shells
+        volumes = np.bincount(shells, self.weights * cone_volumes(self.triangles, self.triangles[shells, 0]))
+        volumes[shells[self.is_skirt]] = 0
+        if (volumes >= 0).all():
+            return self.weights
+        low, high = boxes_of(self.triangles, shells)
+        is_sealed = (volumes < 0) & ((low > box[0]) & (high < box[1])).all(axis=1)
+        return np.where(is_sealed[shells], -self.weights, self.weights)
 
     def _turns(self, around: int) -> Ints:
         """For each triangle, −1 if it is in a body that is inside out, or in a cavity of one."""
-        bodies = self._closed_bodies()
+        bodies = self._closed_bodies(np.ones(self.facet_count, np.bool_))
         volumes = np.bincount(bodies, self.weights * cone_volumes(self.triangles, self.triangles[bodies, 0]))
         signs = np.sign(volumes).astype(np.int64)
         signs[bodies[self.is_skirt]] = 0  # Ground faces up already.
@@ -200,13 +285,14 @@ class Solid(Interior):
         turns = np.where(is_turned, -1, 1)
         return turns[bodies]
 
-    def _closed_bodies(self) -> Ints:
-        """For each triangle, the lowest of a set that is closed by itself, and so can be turned over."""
+    def _closed_bodies(self, may_join: Bools) -> Ints:
+        """For each triangle, the lowest of a set that is closed by itself. Some facets may join others at rims."""
         topology = self.topology
         count = len(self.triangles)
         groups = UnionFind(count + len(self.vertices))
         groups.join(np.arange(self.facet_count), topology.components)
-        facets, corners = np.nonzero((topology.neighbours < 0) & (self.weights[: self.facet_count, None] != 0))
+        may_join = may_join & (self._given_weights[: self.facet_count] != 0)
+        facets, corners = np.nonzero((topology.neighbours < 0) & may_join[:, None])
         groups.join(facets, count + topology.corners[facets, corners])
         groups.join(facets, count + topology.corners[facets, (corners + 1) % 3])
         groups.join(np.repeat(np.arange(self.facet_count, count), 3), count + self.caps.corners.ravel())

@@ -12,7 +12,7 @@ from octmesh.base.arrays import Floats, Ints, offsets_from_counts
 from octmesh.base.jit import helper, kernel
 from octmesh.geometry.vectors import Vector, cross, dot, minus, moved, normalised, store, vector
 from octmesh.parallel.threads import map_threads, spans
-from octmesh.surface.contacts import Soup, cuts_between
+from octmesh.surface.contacts import MOST_CUTS, Soup, cuts_between
 
 _SPAN = 2**9
 
@@ -47,7 +47,7 @@ def split(soup: Soup, contacts: Ints) -> Polygons:
     others = contacts[:, 1].copy()
 
     def task(span: slice) -> Polygons:
-        room = 64 + 4 * int(offsets[span.stop] - offsets[span.start])
+        room = 64 + MOST_CUTS * int(offsets[span.stop] - offsets[span.start])
         while True:
             scratch = _Scratch(np.empty((4 * room, 3)), np.empty((room, 2, 3)), np.empty((room, 4), np.int64))
             pieces = Polygons(np.empty(room, np.int64), np.empty(room, np.int64), np.empty((4 * room, 3)))

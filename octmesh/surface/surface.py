@@ -13,8 +13,9 @@ from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.base.promises import promises
 from octmesh.geometry.triangles import areas_of
-from octmesh.surface.holes import apron, hole_caps
 from octmesh.surface.placement import Placement
+from octmesh.surface.rounding import rounding_of
+from octmesh.surface.setting import Setting
 from octmesh.surface.topology import Topology, topology_of
 
 # Triangles, and the (name, triangle count) of each run of them.
@@ -33,6 +34,7 @@ class Source(NamedTuple):
     original: int = -1  # Of images: the source that they repeat.
     placement: Placement = Placement()
     as_read: Floats | None = None  # The triangles before they were placed or scaled, if they were.
+    is_sheet: bool = False  # The user has said that it encloses nothing.
 
 
 @promises("triangles patch_ids patch_names bounds")
@@ -110,16 +112,55 @@ class Surface:
 
     @property
     def cap_names(self) -> tuple[str, ...]:
-        """The patches that `capped` added."""
+        """The patches that were added to close holes."""
         is_cap = np.repeat([source.role == "caps" for source in self.sources], np.diff(self.source_offsets))
         return tuple(self.patch_names[number] for number in np.unique(self.patch_ids[is_cap]))
+
+    @property
+    def is_whole_file(self) -> Bools:
+        """For each patch, whether it is the only one of some file."""
+        is_whole = np.zeros(len(self.patch_names), np.bool_)
+        for source, patches in zip(self.sources, np.split(self.patch_ids, self.source_offsets[1:-1]), strict=True):
+            if source.role == "given" and len(patches) and patches.min() == patches.max():
+                is_whole[patches[0]] = True
+        return is_whole
 
     def subset(self, is_chosen: Bools) -> "Surface":
         """With all patches and sources, though some may have no triangles left."""
         chosen = np.flatnonzero(is_chosen)
         sizes = np.diff(np.searchsorted(chosen, self.source_offsets)).tolist()
-        sources = [source._replace(size=size, as_read=None) for source, size in zip(self.sources, sizes, strict=True)]
+        sources = [
+            source if size == source.size else source._replace(size=size, as_read=None)
+            for source, size in zip(self.sources, sizes, strict=True)
+        ]
         return Surface(self.triangles.take(chosen, axis=0), self.patch_ids[chosen], self.patch_names, tuple(sources))
+
+    def setting(self, unit: Floats | float) -> Setting:
+        """What the surface itself says of its solid, in a frame with that unit of length along each axis."""
+        # Whole numbers add up to the same in any order.
+        largest = np.ptp(self.bounds, axis=0).max() or 1.0
+        areas = areas_of(self.triangles / largest) if len(self.patch_names) > 1 else np.zeros(len(self))
+        sizes = np.bincount(self.patch_ids, np.rint(areas * 2.0**44), len(self.patch_names))
+        return Setting(
+            precedence=np.argsort(np.argsort(sizes.astype(np.float32), kind="stable")),
+            is_sheet=np.repeat([source.is_sheet for source in self.sources], np.diff(self.source_offsets)),
+            rounding=self._rounding() / unit,
+        )
+
+    def _rounding(self) -> Floats:
+        """By triangle and axis, how far the numbers in its file may be from those of the model."""
+        runs: list[Floats] = []
+        for source, triangles in zip(self.sources, np.split(self.triangles, self.source_offsets[1:-1]), strict=True):
+            if source.role != "given" or not source.size:
+                original = runs[source.original] if source.role == "images" else np.empty((0, 3))
+                runs.append(np.broadcast_to(original.max(axis=0, initial=0), (source.size, 3)))
+            elif source.as_read is None:
+                runs.append(rounding_of(triangles))
+            else:
+                scale = np.ptp(triangles) / (np.ptp(source.placement.applied(source.as_read)) or 1)
+                stretches = scale * np.abs(source.placement.as_matrix()[:3, :3])
+                runs.append(np.einsum("ta,ba->tb", rounding_of(source.as_read), stretches))
+        return np.concatenate(runs)
 
     def topology(self) -> Topology:
         return topology_of(self.triangles, self.patch_ids.astype(np.int64))
@@ -151,23 +192,6 @@ class Surface:
         if not np.isfinite(triangles).all():
             raise UsageError(f"{title} is placed beyond float64's range; lower its scale")
         return Surface(triangles, self.patch_ids, self.patch_names, sources)
-
-    def capped(self) -> "Surface":
-        """With each hole closed by a patch of its own: cap_1, cap_2 and so on, in the order of `hole_caps`."""
-        caps = hole_caps(self.topology())
-        # A gap between two pieces is no hole, and a cap on it would wall a pipe off.
-        is_hole = ~caps.is_gap & ~caps.is_crack
-        if not is_hole.any():
-            return self
-        order = np.argsort(caps.holes, kind="stable")
-        order = order[is_hole[caps.holes[order]]]
-        solids = [(f"cap_{number}", count) for number, count in enumerate(np.bincount(caps.holes)[is_hole].tolist(), 1)]
-        return Surface.join([self, Surface.from_solids(caps.triangles[order], solids, "caps", role="caps")])
-
-    def with_apron(self, bounds: Floats) -> "Surface":
-        """Terrain that goes on from its outline to beyond the sides of a box, in the patch "apron"."""
-        triangles = apron(self.topology(), bounds)
-        return Surface.join([self, Surface.from_solids(triangles, [("apron", len(triangles))], "apron", role="apron")])
 
     def centroids(self, which: slice = slice(None)) -> Floats:
         """((a + b) + c) / 3, in that order, which the mesh's exactness depends on."""

@@ -133,7 +133,9 @@ def _advice(surface: Surface, findings: Diagnosis) -> list[str]:
             f"float32 steps are {findings.float32_resolution:g} here; export from a nearer origin, or as text"
         )
     if findings.holes:
-        advice.append("fractions are not exact near holes; --caps closes them, and terrain needs --fluid above")
+        advice.append(
+            "for flow through the holes give --fluid inside, for a solid --caps, and for terrain --fluid above"
+        )
     if findings.repairs.sheets:
         advice.append("a sheet encloses nothing; if it is terrain, give --fluid above or --fluid below")
     return advice

@@ -15,9 +15,11 @@ import click
 import numpy as np
 from p4est_peer import P4est
 
+import octmesh
+from octmesh.base.arrays import Floats
 from octmesh.base.wording import size_text
 from octmesh.building.options import DEFAULT_PADDING
-from octmesh.coarse.fit import cube_around, fit_brick
+from octmesh.coarse.fit import brick_in, cube_around
 from octmesh.immersed.centroids import cells_holding_centroids
 from octmesh.io.inputs.surface_file import read_surface_file
 from octmesh.trees.request import Request
@@ -78,9 +80,14 @@ class Bench:
     def mesh(self) -> Path:
         return self.folder / "mesh.h5"
 
+    def closed_triangles(self) -> Floats:
+        surface = octmesh.build(self.surface, level=0, tag="surface", caps=True).surface
+        assert surface is not None
+        return surface.triangles
+
     def request(self, level: int, balance: str) -> Request:
         surface = read_surface_file(self.surface)
-        brick = fit_brick(cube_around(surface.bounds, DEFAULT_PADDING), None, "")
+        brick = brick_in(cube_around(surface.bounds, DEFAULT_PADDING), None, "")
         return Request(brick, cells_holding_centroids(surface, brick, np.full(len(surface), level)), 0, balance)
 
 

@@ -18,7 +18,6 @@ import numpy as np
 import snappy_peer
 from benching import HEADING, SINGLE, Bench, Report, Row, Runs, against, best_time, command, job, same_mesh
 
-from octmesh import read_surface
 from octmesh.base.wording import size_text
 from octmesh.io.inputs import stl
 
@@ -74,7 +73,7 @@ def _written(path: Path, size: int) -> Report:
 def openfoam(bench: Bench) -> Iterator[Row]:
     """Both get the surface with its holes capped, through which snappyHexMesh would keep the inside too."""
     level, closed, case = max(bench.level - 6, 4), bench.folder / "closed.stl", bench.folder / "case"
-    stl.write(closed, [("body", read_surface(bench.surface).capped().triangles)], as_text=False)
+    stl.write(closed, [("body", bench.closed_triangles())], as_text=False)
     flags = ("--level", level, "--min-level", snappy_peer.BACKGROUND_LEVEL, "--tag", "surface", "--no-xdmf")
     domain: list[float] = []
 

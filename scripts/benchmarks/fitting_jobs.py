@@ -49,7 +49,7 @@ def _snapping_and_layers(first: float) -> dict[str, Any]:
 def fitted(bench: Bench) -> Iterator[Row]:
     """Each level below 16 halves the sizes. Only the smallest is repeated, and only that has the peer and checkMesh."""
     closed, case = bench.folder / "closed.stl", bench.folder / "fitted"
-    stl.write(closed, [("body", read_surface(bench.surface).capped().triangles)], as_text=False)
+    stl.write(closed, [("body", bench.closed_triangles())], as_text=False)
     surface = read_surface(closed)
     area = float(surface.areas.sum())
 

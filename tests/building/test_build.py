@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support import PIPE, ROOT, TERRAIN, TURBINE, binary_stl, oracles, random_triangles, saved, text_stl
 
 import octmesh
-from octmesh import OctmeshWarning, UsageError
+from octmesh import UsageError
 from octmesh.base.choices import BACKENDS
-from octmesh.coarse.fit import fit_brick
+from octmesh.coarse.fit import brick_in, brick_of_cubes
 from octmesh.io.inputs.surface_file import read_surface_file
 
 UNIT = (0, 0, 0, 1, 1, 1)
@@ -54,26 +54,33 @@ def test_cell_size_picks_the_first_level_that_is_fine_enough(size, level):
     assert octmesh.build(PIPE, cell_size=size, domain=np.array(UNIT) - 0.5).levels.max() == level
 
 
-@pytest.mark.filterwarnings("ignore:the domain grew")
-@given(st.tuples(*[st.floats(0.1, 10)] * 3))
-def test_default_trees_are_cubes_that_cover_the_domain(lengths):
-    brick = fit_brick((0, 0, 0, *lengths), None, "")
-    np.testing.assert_allclose(brick.tree_size, brick.tree_size[0], rtol=1e-12)
-    assert brick.domain[:3] == (0, 0, 0)
-    assert (brick.bounds[1] >= lengths).all()
+@given(st.tuples(*[st.floats(0.3, 10)] * 3))
+def test_a_domain_keeps_its_sides_and_gets_trees_that_are_nearly_cubes(lengths):
+    brick = brick_in((0, 0, 0, *lengths), None, "")
+    assert brick.domain == (0, 0, 0, *lengths)
+    assert brick.tree_size.max() <= 1.05 * brick.tree_size.min()
+    grown = brick_of_cubes((0, 0, 0, *lengths), "")
+    np.testing.assert_allclose(grown.tree_size, grown.tree_size[0], rtol=1e-12)
+    assert grown.domain[:3] == (0, 0, 0)
+    assert (grown.bounds[1] >= lengths).all()
 
 
-def test_a_domain_grows_only_when_it_must_and_says_so():
-    assert fit_brick((0, 0, 0, 0.3, 0.2, 0.5), None, "").trees == (3, 2, 5)
-    with pytest.warns(OctmeshWarning, match="the domain grew"):
-        fit_brick((0, 0, 0, np.pi, 1, 1), None, "")
+def test_a_domain_grows_only_with_leave():
+    assert brick_in((0, 0, 0, 0.3, 0.2, 0.5), None, "").trees == (3, 2, 5)
+    options = {"level": 2, "domain": (0, -0.1, -0.1, np.pi / 10, 0.1, 0.1), "fields": "links_d3q19"}
+    with pytest.raises(UsageError, match=r"true cubes.*--fit-domain"):
+        octmesh.build(PIPE, **options)
+    assert np.ptp(octmesh.build(PIPE, fit_domain=True, **options).edge_lengths([0])) < 1e-15
     with pytest.raises(UsageError, match="periodic lengths"):
-        fit_brick((0, 0, 0, np.pi, 1, 1), None, "xy")
+        octmesh.build(PIPE, fit_domain=True, periodic="xy", **options)
+    with pytest.raises(UsageError, match="too thin"):
+        brick_in((0, 0, 0, 1e4, 1e4, 1), None, "")
 
 
-def test_geometry_outside_the_domain_is_ignored_with_a_warning():
-    with pytest.warns(OctmeshWarning, match="all 4,608 triangles .* outside the domain"):
-        assert len(octmesh.build(TERRAIN, level=5, domain=UNIT)) == 1
+@pytest.mark.parametrize("options", [{}, {"tag": "surface"}, {"wall": "fitted"}, {"dry_run": True}])
+def test_a_surface_that_misses_the_domain_is_refused(options):
+    with pytest.raises(octmesh.OctmeshError, match=r"no part of the surface is in the domain.*--scale"):
+        octmesh.build(TERRAIN, level=5, domain=UNIT, **options)
 
 
 def test_a_dry_run_counts_exactly_and_estimates_the_file(tmp_path):

@@ -69,11 +69,10 @@ def test_repeated_patch_flags_add_up(octmesh_command):
 
 
 def test_a_slip_is_refused_before_the_build(octmesh_command):
-    flags = "--level", 3, "--export", "out.vtu", "--patch-types", "x_min=wall"
+    flags = "--level", 3, "--export", "out.vtu", "--decomposed"
     assert "does not go with the format vtu" in octmesh_command.refusal("build", "in/block.stl", *flags, code=2)
     assert not Path("block.h5").exists()
-    warnings = octmesh_command.json("build", "in/block.stl", "--level", 3, "--patch-types", "x_min=wall")["warnings"]
-    assert any("no effect without an export" in warning for warning in warnings)
+    assert "is for an export" in octmesh_command.refusal("build", "in/block.stl", "--level", 3, "--decomposed", code=2)
 
 
 def test_a_batch_exports_beside_each_mesh(octmesh_command):

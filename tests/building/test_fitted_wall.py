@@ -65,7 +65,8 @@ def test_distances_are_those_that_openfoam_finds_from_its_centres(name, foam, tm
         fields["nearest_point"] + fields["distance"][:, None] * fields["normal"], centres, atol=1e-9
     )
 
-    faces = [corners for name in mesh.fitted.report["patches"] for corners in polygons(mesh, name)]
+    walls = mesh.fitted.report["patches"].keys() - {"inlet", "outlet"}
+    faces = [corners for name in walls for corners in polygons(mesh, name)]
     wall = np.array([(c.mean(axis=0), a, b) for c in faces for a, b in zip(c, np.roll(c, 1, axis=0), strict=True)])
     shifts = itertools.product(*((0, -1, 1) if axis in mesh.periodic else (0,) for axis in "xyz"))
     some = slice(None, None, len(centres) // 20)
@@ -84,9 +85,10 @@ def _internal_field(path, width):
     return np.frombuffer(data, "<f8", int(match[1]) * width, match.end()).reshape(-1, width)
 
 
-def test_more_cells_than_the_limit_get_a_warning():
-    with pytest.warns(Warning, match="--max-cells counts only the octree's"):
-        octmesh.build(BALL, wall="fitted", layers=9, max_cells=5000, **UNIT_CUBE)
+@pytest.mark.parametrize(("layers", "most"), [(0, 5000), (9, 5000), (15, 16000), (3, 30000)])
+def test_the_limit_on_cells_counts_the_layers(layers, most):
+    mesh = octmesh.build(BALL, wall="fitted", layers=layers, max_cells=most, domain=UNIT_CUBE["domain"])
+    assert 0.15 * most < mesh.fitted.report["cells"] <= most
 
 
 def test_check_finds_a_spoilt_cell_and_load_a_damaged_file(tmp_path):
@@ -124,7 +126,7 @@ def test_parts_and_zones_reach_openfoam(foam, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        (("--layers", 2), "give --wall fitted too"),
+        (("--layers", 2, "--wall", "staircase"), "is for a fitted wall"),
         (("--wall", "fitted", "--keep", "fluid"), "--keep does not go with"),
         (("--wall", "fitted", "--fields", "volume_fraction"), "--fields volume_fraction does not go with"),
         (("--wall", "fitted", "--balance", "face"), "--balance face does not go with"),
@@ -155,13 +157,14 @@ def test_what_cannot_apply_is_refused(action, tmp_path):
         action(fitted("ball"), tmp_path)
 
 
-def test_cells_too_coarse_for_any_core_are_refused():
-    with pytest.raises(octmesh.OctmeshError, match="refine the mesh"):
-        octmesh.build(BALL, wall="fitted", fluid="inside", **UNIT_CUBE | {"level": 1})
+@pytest.mark.filterwarnings("ignore:.*has left the surface")
+def test_cells_too_coarse_for_any_core_are_refined():
+    report = octmesh.build(BALL, wall="fitted", fluid="inside", **UNIT_CUBE | {"level": 1}).fitted.report
+    assert report["patches"]["surface"]["area"] == pytest.approx(bodies.area(BALL), rel=0.15)
 
 
 def test_a_slice_on_a_plane_of_the_grid_shows_the_cells_of_one_side(command):
-    mesh = octmesh.build("ball.stl", level=5, wall="fitted", layers=2, output="ball.h5")
+    mesh = octmesh.build("ball.stl", level=5, padding=0.5, layers=2, output="ball.h5")
     size = (mesh.domain[3] - mesh.domain[0]) / 2**5
     middle = mesh.domain[1] + 16 * size
     on, beside = (

@@ -1,16 +1,15 @@
 """Which cells `--keep centres` keeps."""
 
 import numpy as np
-import pytest
 from support import bodies
 
 import octmesh
 
 
-def test_keeping_centres_in_a_channel_too_narrow_for_a_whole_cell_says_to_refine():
-    options = {"level": 2, "tag": "surface", "domain": (0, 0, 0, 1, 1, 1), "fluid": "inside", "keep": "centres"}
-    with pytest.raises(octmesh.OctmeshError, match=r"no cell is wholly fluid.*refine"):
-        octmesh.build(bodies.box((0.3,) * 3, (0.7,) * 3), **options)
+def test_a_vessel_too_narrow_for_a_whole_cell_is_refined():
+    options = {"level": 2, "domain": (0, 0, 0, 1, 1, 1), "fluid": "inside", "keep": "centres"}
+    mesh = octmesh.build(bodies.box((0.3,) * 3, (0.7,) * 3), **options)
+    assert (len(mesh), mesh.volumes().sum()) == (64, 0.5**3)
 
 
 def test_keeping_centres_drops_the_solid_ones_and_cut_off_cells():

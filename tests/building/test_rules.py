@@ -247,13 +247,13 @@ def test_a_case_file_is_the_flags_by_the_same_names(octmesh_command):
     assert "line 2" in octmesh_command.refusal("build", "in/case.toml")
 
 
-@pytest.mark.parametrize(
-    "options", [{"tag": "surface"}, {}, {"refine": "sphere centre=0,0,80 radius=30", "level": 9}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"refine": "sphere centre=0,0,80 radius=30", "level": 9}], ids=str)
 def test_max_cells_picks_the_finest_mesh_under_it(options):
     mesh = octmesh.build(TURBINE, max_cells=100_000, **options)
     level = int(mesh.levels.max())
-    same, finer = (octmesh.build(TURBINE, dry_run=True, **options | {"level": level + more}) for more in (0, 1))
+    same, finer = (
+        octmesh.build(TURBINE, dry_run=True, **options | {"level": level + more, "tag": "surface"}) for more in (0, 1)
+    )
     assert len(mesh) == same.cells <= 100_000 < finer.cells
 
 

@@ -59,7 +59,7 @@ def test_a_box_has_its_rectangles_wall_data(axis, curve, tmp_path):
         enters = (distances > 0) & (outline_distances((centres + velocity * sizes)[:, within], low, high) < 0)
         assert set(np.flatnonzero(enters)) <= set(links["cell"][links["direction"] == direction])
 
-    again = mesh.walls().distances(np.arange(len(mesh)), with_vectors=False)
+    again = mesh.walls().distances(np.arange(len(mesh)), np.ones(1, bool), np.arange(0), with_vectors=False)
     assert np.array_equal(again["distance"], mesh.fields["distance"])
 
 
@@ -125,7 +125,7 @@ def test_rules_act_within_the_plane(rule, fine, coarse):
 
 
 def test_the_commands_take_a_section(octmesh_command, tmp_path):
-    octmesh.build(BOX, plane="x=0.5", max_cells=300, keep="centres", buffer=1, output="mesh.h5")
+    octmesh.build(BOX, plane="x=0.5", max_cells=300, padding=0.5, keep="centres", buffer=1, output="mesh.h5")
     commands = [("info",), ("check",), ("plot",), ("partition", "--parts", "2", "-o", "parts.h5")]
     exports = [("export", "--format", name) for name in ("vtu", "vtkhdf")]
     for command, *flags in itertools.chain(commands, exports):

@@ -71,7 +71,6 @@ def test_vtk_plays_the_series_of_a_case_file(octmesh_command, peer):
     assert "2 steps" in octmesh_command("build", "case.toml").out
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 def test_a_body_follows_a_path_or_a_screw():
     octmesh.build(case("", 'name = "post"\npath = [{translate = [0, -1, 0]}, {scale = 0.5}]'), output="a.h5")
     assert np.array_equal(octmesh.load("a-0002.h5").surface.triangles[len(ROTOR) :], POST / 2)
@@ -125,7 +124,6 @@ def test_a_saved_mesh_asks_for_the_rules_that_it_could_not_keep():
     assert_same(octmesh.move(loaded, TURN, refine=rule), built(PAIR, TURN, level=4, refine=rule))
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 @pytest.mark.parametrize(
     "options", [{"level": 4}, {"cell_size": 0.2, "fit_domain": True}, {"level": 5, "plane": "z=0"}]
 )
@@ -169,7 +167,7 @@ def test_bodies_at_rest_are_prepared_once(bodies, fluid, monkeypatch):
         monkeypatch.setattr(module, name, lambda *given: sizes.append(size_of(*given)) or real(*given))
 
     spy(solid, "topology_of", lambda triangles, _: len(triangles))
-    spy(arrangement, "soup_of", lambda _, corners, __: len(corners))
+    spy(arrangement, "soup_of", lambda _, corners, *__: len(corners))
     spy(octmesh.geometry.triangle_tree.BoxTree, "around", len)
     octmesh.move(mesh, {"rotor": {"rotate": (0, 0, 25)}}, time_step=1)
     assert len(ROTOR) <= max(sizes) < len(POST)

@@ -26,7 +26,8 @@ def tagged(**options):
     job = job_from(VESSEL, options)
     inputs = stages.read(job, SERIAL)
     immersion = stages.immerse(inputs, job.options)
-    return stages.tag(immersion, inputs.rules, job.options, SERIAL)[0], immersion, job.options
+    refinement = stages.refinement_for(immersion, inputs.rules, job.options)
+    return stages.tag(refinement, job.options, SERIAL)[0], immersion, job.options
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def tagged(**options):
         *(WALL | {"fields": name} for name in SPATIAL_FIELDS),
         WALL | {"fields": SPATIAL_FIELDS, "xdmf": True, "curve": "hilbert", "parts": 300},
         WALL | {"fields": "links_d3q19,faces", "keep": "centres", "fluid": "inside"},
-        {"level": 16, "fields": "cut_cells,links_d3q27"},
+        {"level": 16, "tag": "centroid", "fields": "cut_cells,links_d3q27"},
         {"level": 6, "min_level": 5, "fields": "cut_cells,links_d3q27"},
         {"level": 6, "min_level": 6, "fields": "nearest", "keep": "fluid", "fluid": "inside", "xdmf": True},
         {"level": 1, "trees": (30, 30, 30)},

@@ -25,7 +25,7 @@ def staged():
     job = job_from(PIPE, SETTINGS)
     inputs = stages.read(job, SERIAL)
     immersion = stages.immerse(inputs, job.options)
-    request, _ = stages.tag(immersion, inputs.rules, job.options, SERIAL)
+    request, _ = stages.tag(stages.refinement_for(immersion, inputs.rules, job.options), job.options, SERIAL)
     forest = stages.grow(request, "linear", SERIAL)
     walls = stages.classify(immersion, forest, job.options)
     return Mesh(forest, immersion.surface, "corner"), walls

@@ -36,13 +36,11 @@ def test_zones_are_placed_and_scaled_and_outlast_all_changes(rotor, tmp_path, pl
     assert np.array_equal(cells["sieve"], within(mesh, (0.5, 0.3, 0.3), (0.9, 0.7, 0.7)))
 
 
-def test_a_case_file_has_zones_and_an_empty_one_gets_a_warning(rotor, octmesh_command, tmp_path):
+def test_a_case_file_has_zones_and_an_empty_one_is_refused(rotor, octmesh_command, tmp_path):
     (tmp_path / "case.toml").write_text(
         'surface = "rotor.stl"\nlevel = 3\n[[zone]]\nfile = "rotor.stl"\nname = "far"\ntranslate = [50, 0, 0]'
     )
-    report = octmesh_command.json("build", "case.toml")
-    assert report["zones"] == {"far": 0}
-    assert any("holds no cell" in warning for warning in report["warnings"])
+    assert "the zone 'far' holds no cell" in octmesh_command.refusal("build", "case.toml")
 
 
 def test_two_zones_of_one_name_are_refused(rotor):

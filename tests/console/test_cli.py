@@ -141,7 +141,8 @@ def test_a_repeated_list_adds_up(octmesh_command):
 
 def test_a_summary_rounds_a_box_by_its_size_and_the_json_does_not(octmesh_command):
     domain = [512000.123456789, 5403000.987654321, -1e-9, 512010.123456789, 5403010.987654321, 10]
-    flags = ["build", PIPE, "--level", 1, "--trees", 1, 1, 1, "--domain", *domain, "--dry-run"]
+    path = saved("a.stl", text_stl(random_triangles(3) + domain[:3]))
+    flags = ["build", path, "--level", 1, "--trees", 1, 1, 1, "--domain", *domain, "--dry-run"]
     assert " 512000.1235 5403000.9877 0 512010.1235 5403010.9877 10\n" in octmesh_command(*flags).out
     assert octmesh_command.json(*flags)["domain"] == domain
     assert " 0 -0.01 -0.01 to 0.09 0.08 0.01\n" in octmesh_command("inspect", PIPE).out

@@ -9,7 +9,7 @@ from support.bodies import ball, box, surface
 from support.cut_cells import UNIT, assert_sound, build, solid_volume, wall_area
 
 import octmesh
-from octmesh import OctmeshWarning, UsageError
+from octmesh import UsageError
 from octmesh.surface.bodies import bodies_of
 
 
@@ -49,11 +49,25 @@ def test_a_name_goes_before_each_of_several_patches(tmp_path):
         octmesh.read_surface({"file": path, "name": 3})
 
 
-def test_two_files_with_one_stem_are_one_patch_with_a_warning(tmp_path):
-    (tmp_path / "other").mkdir()
-    paths = [saved(folder / "a.stl", text_stl(box(0, 1), "")) for folder in (tmp_path, tmp_path / "other")]
-    with pytest.warns(OctmeshWarning, match=r"become one patch 'a'.*a name of its own"):
-        assert octmesh.read_surface(paths).patches == {"a": 24}
+@pytest.mark.parametrize(
+    ("files", "patches"),
+    [
+        ({"rotor": ["OpenSCAD_Model"], "stator": ["OpenSCAD_Model"]}, ["rotor", "stator"]),
+        ({"one/a": [""], "two/a": [""]}, ["one_a", "two_a"]),
+        ({"left": ["inlet"], "right": ["inlet"]}, ["left_inlet", "right_inlet"]),
+        ({"a": ["wall", "inlet"], "b": ["wall", "outlet"]}, ["a_wall", "b_wall", "inlet", "outlet"]),
+        ({"a": ["part"], "b": ["part"], "c": ["a"]}, ["a", "a_part", "b"]),
+    ],
+)
+def test_one_name_in_two_files_is_two_patches(files, patches, tmp_path):
+    paths = [tmp_path / f"{name}.stl" for name in files]
+    for path, names in zip(paths, files.values(), strict=True):
+        path.parent.mkdir(exist_ok=True)
+        saved(path, b"".join(text_stl(box(0, 1), name) for name in names))
+    for order in (paths, paths[::-1]):
+        assert octmesh.read_surface(order).patches == dict.fromkeys(patches, 12)
+    twice = octmesh.read_surface([paths[0]] * 2)
+    assert len(twice.patch_names) == 2 * len(next(iter(files.values())))
 
 
 def test_a_region_is_the_last_body_that_holds_the_centre():
@@ -72,8 +86,7 @@ def test_distances_and_links_see_the_periodic_images(axes):
     body = box((0.01, 0.02, 0.6), (0.3, 0.2, 0.985))
     mesh = build(body, "distance,links_d3q27", periodic=axes, min_level=4)
     shifts = itertools.product(*[(0, -1, 1) if axis in axes else (0,) for axis in "xyz"])
-    with pytest.warns(OctmeshWarning, match="reaches outside"):
-        images = build(np.concatenate([body + shift for shift in shifts]), "distance,links_d3q27", min_level=4)
+    images = build(np.concatenate([body + shift for shift in shifts]), "distance,links_d3q27", min_level=4)
     np.testing.assert_allclose(mesh.fields["distance"], images.fields["distance"], atol=1e-14)
     for column, values in images.tables["links_d3q27"].items():
         np.testing.assert_allclose(mesh.tables["links_d3q27"][column], values, atol=1e-12)
@@ -85,14 +98,13 @@ def test_a_pack_of_balls_wraps_round_the_sides():
     assert (solid_volume(mesh), wall_area(mesh)) == pytest.approx((bodies.volume(pack), bodies.area(pack)), rel=1e-11)
     assert np.array_equal(mesh.fields["region"] == 1, mesh.fields["distance"] < 0)
     assert_sound(mesh)
-    with pytest.warns(OctmeshWarning) as caught:
-        build(pack, periodic="xyz")
-    assert any("add --repeat-surface" in str(warning.message) for warning in caught)
+    # Unasked, only what crosses a side comes back.
+    crossing = pack[pack[:, 0, 0] < 2]
+    assert solid_volume(build(pack, periodic="xyz")) == pytest.approx(bodies.volume(crossing), rel=1e-11)
     with pytest.raises(UsageError, match="give --periodic too"):
         octmesh.build(pack, level=2, domain=UNIT, repeat_surface=True)
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 def test_a_duct_through_periodic_sides_has_no_ends():
     duct = box((-0.01, 0.3, 0.3), (1.01, 0.7, 0.7))
     mesh = build(duct, "distance,links_d3q19", fluid="inside", periodic="x", min_level=4)

@@ -6,14 +6,13 @@ from support import bodies
 from support.bodies import ball, box, tilted
 from support.cut_cells import assert_sound, build, solid_volume, wall_area
 
-from octmesh import OctmeshWarning
+import octmesh
 
 
 def plate(height, reach):
     return box((-reach, -reach, height), (1 + reach, 1 + reach, 9))[8:10]
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 @pytest.mark.parametrize("reach", [0, 0.3])
 @pytest.mark.parametrize("heights", [(0.27, 0.71), (0.25, 0.75)])
 def test_two_bare_plates_make_a_channel(heights, reach):
@@ -66,7 +65,7 @@ def test_the_fill_goes_on_through_a_wide_hole_and_wets_both_sides():
     assert (solid_volume(mesh), wall_area(mesh)) == pytest.approx((0, 2 * bodies.area(cup)), abs=1e-12)
 
 
-def test_a_passage_that_the_fill_cannot_pass_is_named():
+def test_the_fluid_goes_on_through_a_passage_that_holds_no_whole_cell():
     dumbbell = np.concatenate(
         [box(0.1, 0.4), box((0.3, 0.3, 0.3), (0.7, 0.31, 0.31)), box((0.6, 0.1, 0.1), (0.9, 0.4, 0.4))]
     )
@@ -75,12 +74,12 @@ def test_a_passage_that_the_fill_cannot_pass_is_named():
     # The faces that the bodies bury are walls to a fill, so the seed's own box is all that it reaches.
     assert 1 - solid_volume(build(dumbbell, seed=(0.2, 0.2, 0.2))) == pytest.approx(0.3**3 - 0.1 * 1e-4)
     gate = box((-0.5, -0.5, 0.45), (0.99, 1.5, 0.55))
-    with pytest.warns(OctmeshWarning) as caught:
-        build(gate, seed=(0.5, 0.5, 0.1))
-    assert any("too narrow for the fill" in str(warning.message) for warning in caught)
+    for seed in ((0.5, 0.5, 0.1), (0.995, 0.5, 0.5)):
+        assert solid_volume(build(gate, seed=seed)) == pytest.approx(0.099)
+    with pytest.raises(octmesh.LeakError, match="narrower than the cells"):
+        build(gate, seed=(0.5, 0.5, 0.1), outside=(0.5, 0.5, 0.9))
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 def test_the_fill_goes_on_through_a_periodic_side():
     mesh = build(box((-1, -1, 0.3), (2, 2, 0.7)), seed=(0.5, 0.5, 0.1), periodic="z")
     assert (solid_volume(mesh), wall_area(mesh)) == pytest.approx((0.4, 2), rel=1e-12)

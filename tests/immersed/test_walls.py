@@ -133,7 +133,7 @@ def test_uncut_cells_are_solid_where_the_winding_number_exceeds_a_half(name, tag
 
 def test_fractions_say_that_they_cannot_be_exact_near_a_hole():
     with pytest.warns(OctmeshWarning, match="is open"):
-        fractions = build(DIRTY["hole"], "volume_fraction").fields["volume_fraction"]
+        fractions = build(box(0.22, 0.71)[1:], "volume_fraction").fields["volume_fraction"]
     assert (fractions.min(), fractions.max()) == (0, 1)
 
 
@@ -235,8 +235,6 @@ def test_below_open_terrain_is_solid(upside_down):
         fluid="above",
     )
     assert built_on.fields["kind"][built_on.locate([(300, 300, -100), (300, 300, 500)]).cells].tolist() == [SOLID] * 2
-    with pytest.warns(OctmeshWarning, match="past the terrain's sides"):
-        build(given_ground, "kind", None, level=2, fluid="above")
     heights = mesh.centroids()[:, 2]
     assert (mesh.fields["distance"][heights < 80] < 0).all()
     assert (mesh.fields["kind"][heights > 600] == FLUID).all()
@@ -255,12 +253,17 @@ def test_caps_carry_the_ground_on_to_the_sides(upside_down):
     np.testing.assert_allclose(below.fields["volume_fraction"], 1 - mesh.fields["volume_fraction"], atol=1e-12)
 
 
-def test_an_apron_that_would_fold_or_has_no_outline_is_refused():
-    x, y = np.meshgrid(*[np.linspace(0, 1, 6)] * 2, indexing="ij")
-    square = make_geometries.sheet(np.stack([x, y, 0 * x + 0.3], axis=2))
-    for ground in (square[square.mean(axis=1)[:, :2].min(axis=1) < 0.2], BALL):
-        with pytest.raises(OctmeshError, match="whole outline is in view"):
-            build(ground, "kind", fluid="above", caps=True)
+@pytest.mark.parametrize("upside_down", [False, True])
+def test_an_apron_spans_the_bays_of_an_outline(upside_down):
+    x, y = np.meshgrid(*[np.linspace(0.1, 0.9, 6)] * 2, indexing="ij")
+    square = make_geometries.sheet(np.stack([x, y, 0 * x + 0.3], axis=2))[:, :: 1 - 2 * upside_down]
+    middles = square.mean(axis=1)
+    mesh = build(
+        square[(middles[:, :2].min(axis=1) < 0.26) | (middles[:, 0] > 0.74)], "cut_cells,volume_fraction", fluid="above"
+    )
+    assert (solid_volume(mesh), mesh.tables["cut_cells"]["wall_area"].sum()) == pytest.approx((0.3, 1))
+    with pytest.raises(OctmeshError, match="several pieces"):
+        build(square[np.abs(middles[:, 0] - 0.5) > 0.08], "kind", fluid="above")
 
 
 def open_pipe():
@@ -282,7 +285,7 @@ def test_a_seed_fills_a_pipe_that_caps_close():
 def test_caps_are_numbered_along_the_pipe(lean):
     duct = box(0, (1, 1, 9))[:8]
     duct[..., 0] += lean * duct[..., 2]
-    capped = surface(duct).capped()
+    capped = octmesh.build(surface(duct), level=0, tag="surface", caps=True).surface
     assert [capped.triangles[capped.patch_ids == number, :, 2].mean() for number in (1, 2)] == [0, 9]
 
 
@@ -329,7 +332,7 @@ def test_a_leak_is_an_error_with_its_path(tmp_path, peer):
     assert cells[[0, -1]].tolist() == mesh.locate([options["seed"], (0.02, 0.06, 0)]).cells.tolist()
     assert (mesh.fields["kind"][cells] == FLUID).all()
     assert set(itertools.pairwise(cells)) <= set(zip(faces.cells, faces.neighbours, strict=True))
-    with pytest.raises(OctmeshError, match="in a cell that the surface cuts"):
+    with pytest.raises(OctmeshError, match="on the surface"):
         octmesh.build(wall, **options | {"seed": wall.triangles[0, 0]})
 
 

@@ -39,7 +39,7 @@ def test_explicit_cells(tmp_path, monkeypatch, has_holes):
 
 
 def test_cgns(tmp_path, monkeypatch):
-    mesh = octmesh.build(PIPE, level=4)
+    mesh = octmesh.build(PIPE, level=4, fields="kind")
     octmesh.export(mesh, tmp_path / "narrow.cgns")
     monkeypatch.setattr(cgns._Counts, "index_type", WIDE)
     octmesh.export(mesh, tmp_path / "wide.cgns")

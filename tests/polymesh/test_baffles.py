@@ -1,4 +1,4 @@
-"""Sheets and thin parts are walls that do not leak, and the wall's report tells what is lost."""
+"""Sheets and thin parts are walls that do not leak, and a build refines what it would lose."""
 
 import re
 import shlex
@@ -9,6 +9,7 @@ from support import bodies, saved, text_stl
 from support.exports import foam_field, laminar_flow, sheet, unit_mesh
 
 import octmesh
+from octmesh.base import progress
 from octmesh.polymesh.castellation import castellated
 from octmesh.polymesh.segments import suspects_among
 from octmesh.polymesh.wall import Wall
@@ -69,16 +70,19 @@ def test_a_sheet_beside_a_periodic_side_closes_it(place, tmp_path):
     assert exported.wall_areas["plate"] == pytest.approx({"area": 0.5, "true_area": 0.5}, rel=0.01)
 
 
-def test_a_pocket_between_sheets_is_left_out_and_fields_follow(foam, tmp_path):
-    walls = bodies.surface(
-        one=sheet((0.45, -1, -1), (0, 3, 0), (0, 0, 3)), two=sheet((0.6, -1, -1), (0, 3, 0), (0, 0, 3))
-    )
-    mesh = unit_mesh(walls, 3, min_level=3)
+@pytest.mark.parametrize(("end", "left_out"), [(2, 0), (0.1, 1)])
+def test_a_small_pocket_that_adapting_leaves_between_sheets_is_left_out(end, left_out, foam, tmp_path):
+    # The slot has one layer of centres.
+    slot = bodies.box((0.45, -1, -1), (0.6, end, end))
+    with progress.muted():
+        mesh = octmesh.immerse(
+            octmesh.new("cube", 3), {"file": saved(tmp_path / "a.stl", text_stl(slot)), "sheet": True}, keep="centres"
+        )
     mesh.fields["x"] = x = mesh.centroids()[:, 0]
-    with pytest.warns(octmesh.OctmeshWarning) as warnings:
-        exported = octmesh.export(mesh, tmp_path, format="openfoam")
-    assert "left out 64 of the cells" in str(warnings[0].message) and "2 separate" in str(warnings[1].message)
-    np.testing.assert_array_equal(foam_field(tmp_path, "0/x", exported.cells)[:, 0], x[x != 4.5 / 8])
+    exported = octmesh.export(mesh, tmp_path, format="openfoam")
+    assert exported.cells == 512 - left_out
+    is_kept = (mesh.centroids() != (4.5 / 8, 0.5 / 8, 0.5 / 8)).any(axis=1) | (not left_out)
+    np.testing.assert_array_equal(foam_field(tmp_path, "0/x", exported.cells)[:, 0], x[is_kept])
     assert "Mesh OK." in foam("checkMesh", tmp_path, "-allTopology")
 
 
@@ -102,58 +106,49 @@ def test_an_adapted_mesh_has_its_baffles_too():
     assert [len(owners_by_patch(polymesh_of(each))["plate"]) for each in (mesh, finer)] == [32, 128]
 
 
-@pytest.mark.parametrize(("patch", "lost"), [("my speck", "my speck"), ("block", "speck")])
-def test_the_rule_in_the_warning_brings_a_lost_patch_or_file_back(patch, lost, tmp_path):
-    block = Surface.from_solids(bodies.box((0.5,) * 3, (0.75,) * 3), [("block", 12)], "block.stl")
-    speck = Surface.from_solids(bodies.box((0.21,) * 3, (0.25,) * 3), [(patch, 12)], "speck.stl")
-    surface = Surface.join([block, speck])
-    with pytest.warns(octmesh.OctmeshWarning, match=f"has only 0% of .*{lost}; build with --refine") as warnings:
-        octmesh.export(unit_mesh(surface, 3), tmp_path / "a.cgns")
-    rule = shlex.split(str(warnings[0].message).partition("--refine ")[2])[0]
-    areas = octmesh.export(unit_mesh(surface, 3, refine=rule), tmp_path / "a.cgns").wall_areas
-    assert sum(area["area"] for area in areas.values()) == pytest.approx(6 * (0.25**2 + 0.04**2), abs=0.004)
-
-
-def cured(surface, path, match, **options):
-    """The export of a mesh that is built again as the warning says. It must give no other."""
-    with pytest.warns(octmesh.OctmeshWarning, match=match) as warnings:
-        octmesh.export(unit_mesh(surface, 3, **options), path)
-    words = shlex.split(str(warnings[0].message).partition("build with ")[2])
-    given = list(zip(words[::2], words[1::2], strict=True))
-    options |= {flag[2:]: value for flag, value in given}
-    options["refine"] = [value for flag, value in given if flag == "--refine"]
-    mesh = unit_mesh(surface, 3, **options)
-    return mesh, octmesh.export(mesh, path)
-
-
 BLOCK = bodies.box((0.5,) * 3, (0.75,) * 3)
+SPECK = bodies.box((0.21,) * 3, (0.25,) * 3)
 WIRE = bodies.box((0.1, 0.2515, 0.2515), (0.9, 0.2545, 0.2545))
 
 
+def rule_in(message):
+    return shlex.split(str(message).rpartition("--refine ")[2])[0]
+
+
+@pytest.mark.parametrize("patch", ["my speck", "block"])
+def test_a_small_body_gets_the_cells_that_it_needs(patch, tmp_path):
+    block = Surface.from_solids(BLOCK, [("block", 12)], "block.stl")
+    speck = Surface.from_solids(SPECK, [(patch, 12)], "speck.stl")
+    areas = octmesh.export(unit_mesh(Surface.join([block, speck]), 3), tmp_path / "a.cgns").wall_areas
+    assert sum(area["area"] for area in areas.values()) == pytest.approx(6 * (0.25**2 + 0.04**2), abs=0.004)
+
+
 @pytest.mark.parametrize("options", [{}, {"tag": "centroid"}, {"plane": "x=0.6"}])
-def test_the_rule_in_the_warning_brings_a_wire_back(options, tmp_path):
+def test_a_wire_that_three_levels_do_not_bring_is_refused_with_the_rule_that_does(options, tmp_path):
     surface = bodies.surface(block=BLOCK, wire=WIRE)
-    mesh, exported = cured(surface, tmp_path / "a.cgns", "0% of wire", min_level=3, **options)
-    assert exported.wall_areas["wire"]["area"] > 0.5 * exported.wall_areas["wire"]["true_area"]
-    assert mesh.levels.max() <= 11
+    with pytest.raises(octmesh.OctmeshError, match=r"wire, at \(0.[56] 0.253 0.253\), is too small") as refusal:
+        unit_mesh(surface, 3, **options)
+    mesh = unit_mesh(surface, 3, refine=rule_in(refusal.value), **options)
+    areas = octmesh.export(mesh, tmp_path / "a.cgns").wall_areas["wire"]
+    assert areas["area"] > 0.5 * areas["true_area"]
+    assert mesh.levels.max() <= 10
 
 
-def test_the_rule_for_a_thin_plate_does_not_go_by_its_thickness(tmp_path):
+def test_a_thin_plate_is_not_refined_by_its_thickness(tmp_path):
     surface = bodies.surface(block=BLOCK, plate=bodies.box((0.2, 0.2, 0.2), (0.3, 0.3, 0.2001)))
-    mesh, _ = cured(surface, tmp_path / "a.cgns", "0% of plate")
-    assert mesh.levels.max() == 5
+    assert unit_mesh(surface, 3).levels.max() == 5
 
 
-@pytest.mark.parametrize("shell", [bodies.box((0.21,) * 3, (0.25,) * 3), WIRE], ids=["speck", "wire"])
-def test_a_lost_shell_of_a_patch_is_told_and_brought_back(shell, tmp_path):
-    surface = bodies.surface(both=np.concatenate([BLOCK, shell]))
-    _, exported = cured(surface, tmp_path / "a.cgns", r"only 0% of a shell of both at \(0.(23|5) ")
-    assert exported.wall_areas["both"]["area"] > 6 * 0.25**2 + 0.004
+def test_a_loose_piece_of_a_patch_that_cannot_be_resolved_is_told():
+    with pytest.warns(octmesh.OctmeshWarning, match=r"1 loose piece of the surface, as at \(0.5 0.253"):
+        unit_mesh(bodies.surface(both=np.concatenate([BLOCK, WIRE])), 3)
 
 
 def test_a_body_with_no_cells_is_told_and_brought_back(tmp_path):
-    surface = bodies.surface(block=BLOCK, speck=bodies.box((0.21,) * 3, (0.25,) * 3))
-    mesh, _ = cured(surface, tmp_path / "a.cgns", "no cell has its centre in speck,", keep="all", fields="region")
+    surface = bodies.surface(block=BLOCK, speck=SPECK)
+    with pytest.warns(octmesh.OctmeshWarning, match="no cell has its centre in speck,") as caught:
+        octmesh.export(unit_mesh(surface, 3, keep="all", fields="region"), tmp_path / "a.cgns")
+    mesh = unit_mesh(surface, 3, keep="all", fields="region", refine=rule_in(caught[0].message))
     assert np.unique(mesh.fields["region"]).tolist() == [0, 1, 2]
 
 
@@ -161,7 +156,8 @@ def test_sheets_and_thin_parts_are_told_where_there_are_no_baffles(tmp_path):
     thick = bodies.box((0.4,) * 3, (0.9,) * 3)
     fin = sheet((0.2, 0.25, 0.25), (0, 0.5, 0), (0, 0, 0.5))
     surface = bodies.surface(block=thick, fin=fin, plate=bodies.box((0.25, 0.25, 0.1), (0.75, 0.75, 0.11)))
-    cured(surface, tmp_path / "a.cgns", "no wall for plate, the sheets of fin; build with --keep centres", keep="fluid")
+    with pytest.warns(octmesh.OctmeshWarning, match="thin parts of fin, plate are only in the cut cells' data"):
+        octmesh.export(unit_mesh(surface, 3, keep="fluid"), tmp_path / "a.cgns")
 
 
 def test_the_summary_has_the_walls_areas(octmesh_command):

@@ -110,7 +110,8 @@ def test_a_name_of_both_a_file_and_one_of_its_solids(tmp_path):
     assert patches(tmp_path, mesh, patch_types="ca[r]=patch")["door"]["type"] == "patch"
 
 
-def test_a_symmetry_plane_that_is_none_gets_a_warning(tmp_path):
-    types = "x_min=symmetryPlane,sides=symmetryPlane,tyre=symmetryPlane"
-    with pytest.warns(octmesh.OctmeshWarning, match="in one plane, unlike sides, tyre; use the type symmetry$"):
-        patches(tmp_path, patch_names="y_m*=sides", patch_types=types)
+@pytest.mark.parametrize("bent", ["sides", "tyre"])
+def test_a_symmetry_plane_that_is_none_is_refused(bent, tmp_path):
+    with pytest.raises(octmesh.UsageError, match=f"in one plane, unlike {bent}; use the type symmetry$"):
+        patches(tmp_path, patch_names="y_m*=sides", patch_types=f"x_min=symmetryPlane,{bent}=symmetryPlane")
+    assert not any(tmp_path.iterdir())

@@ -76,6 +76,6 @@ class Command:
         """The one line with which the command is refused."""
         result = self(*arguments)
         assert (result.code, result.out) == (code, "")
-        (line,) = (line for line in result.err.splitlines() if not line.startswith("warning: "))
+        (line,) = (line for line in result.err.splitlines() if not line.startswith(("warning: ", "note: ")))
         assert line.startswith("error: ")
         return line

@@ -37,7 +37,9 @@ def assert_same(mesh, expected):
     surfaces = zip((mesh.surface, *mesh.zones), (expected.surface, *expected.zones), strict=True)
     for number, (ours, theirs) in enumerate(surfaces):
         assert ours.patch_names == theirs.patch_names
-        assert [source[:-1] for source in ours.sources] == [source[:-1] for source in theirs.sources]
+        assert [one._replace(as_read=None) for one in ours.sources] == [
+            one._replace(as_read=None) for one in theirs.sources
+        ]
         pairs[f"surface {number}"] = ours.triangles, theirs.triangles
     for name, (ours, theirs) in pairs.items():
         assert (ours.dtype, ours.shape) == (theirs.dtype, theirs.shape), name

@@ -5,7 +5,7 @@ import itertools
 import make_geometries
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from support import bodies, saved, text_stl
 from support.bodies import ball, box, surface, tilted
@@ -50,9 +50,12 @@ def test_boxes_that_overlap_touch_and_nest_unite_exactly(seed, lattice, is_turne
     ]
     corners = np.transpose(picks, (0, 2, 1)) / lattice
     triangles = np.concatenate([box(low, high) for low, high in corners])
+    volume, area = union_of_boxes(corners)
+    # In a vessel, a box that adds nothing to the others is an obstacle.
+    others = (union_of_boxes(np.delete(corners, one, axis=0))[0] for one in range(len(corners)))
+    assume(fluid == "outside" or max(others) < 0.999 * volume)
     with progress.muted():  # That no cell is wholly fluid.
         mesh = build(tilted(triangles, seed) if is_turned else triangles, fluid=fluid)
-    volume, area = union_of_boxes(corners)
     assert solid_volume(mesh) == pytest.approx(volume if fluid == "outside" else 1 - volume, rel=1e-10)
     assert wall_area(mesh) == pytest.approx(area, rel=1e-10)
     assert_sound(mesh)
@@ -112,7 +115,6 @@ SAME_AS_BOX = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 @pytest.mark.parametrize("turn", [None, 7])
 @pytest.mark.parametrize("name", SAME_AS_BOX)
 def test_dirty_forms_of_a_box_give_the_box(name, turn):
@@ -279,7 +281,6 @@ HOLED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 @pytest.mark.parametrize("name", HOLED)
 def test_a_small_hole_is_capped_with_a_warning(name):
     parts, fluid, volume = HOLED[name]
@@ -288,7 +289,6 @@ def test_a_small_hole_is_capped_with_a_warning(name):
     assert solid_volume(mesh) == pytest.approx(volume, rel=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:the surface reaches outside")
 def test_a_sheet_can_close_a_body():
     mesh = build(np.concatenate([level(0.3), floorless(0.3, 0.7)]))
     assert (solid_volume(mesh), wall_area(mesh)) == pytest.approx((0.064, 2 + 4 * 0.16), rel=1e-12)
@@ -305,8 +305,7 @@ def test_a_far_triangle_changes_nothing_in_map_coordinates():
     model = np.concatenate([ball(0.4, 0.2), tilted(box(0.45, 0.7), 1)]) + place
     options = {"domain": (*place, *place + 1), "min_level": 4}
     clean = build(model, "distance", **options)
-    with pytest.warns(octmesh.OctmeshWarning, match="reaches outside"):
-        dirty = build(np.concatenate([model, np.zeros((1, 3, 3)), np.eye(3)[None]]), "distance", **options)
+    dirty = build(np.concatenate([model, np.zeros((1, 3, 3)), np.eye(3)[None]]), "distance", **options)
     np.testing.assert_allclose(dirty.fields["distance"], clean.fields["distance"], atol=1e-12)
     np.testing.assert_allclose(dirty.fields["volume_fraction"], clean.fields["volume_fraction"], atol=1e-9)
 
@@ -339,7 +338,7 @@ def test_the_tree_finds_the_contacts_that_testing_all_pairs_does():
     folded = tilted(can, 2)
     folded[np.isclose(folded, folded[0, 0]).all(axis=2)] += (0.1, -0.2, 0.15)  # Its fan now crosses itself.
     solid = Solid(np.concatenate([tilted(can, 1), folded]), np.zeros(2 * len(can), np.int64))
-    soup = soup_of(solid.tree, solid.corners, 0.0)
+    soup = soup_of(solid.tree, solid.corners, 0.0, solid.slacks)
     assert len(soup.tree.slabs)
     count = len(soup.areas)
     pairs = [(one, other) for one in range(count) for other in range(count) if one != other]

@@ -18,7 +18,7 @@ def test_each_level_is_built_and_charted(octmesh_command):
     assert (report["agree"], report["files"]) == (True, ["a.svg"])
     assert any(text.startswith(surface) for text in ElementTree.parse("a.svg").getroot().itertext())
     one = octmesh_command.json(
-        "compare", surface, "--max-cells", report["backends"][1]["cells"], "--backends", "linear"
+        "compare", surface, "--max-cells", report["backends"][1]["cells"], "--tag", "centroid", "--backends", "linear"
     )
     assert [(list(row), row["level"]) for row in one["backends"]] == [(list(report["backends"][1]), 4)]
 

@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping
 
-from octmesh.base.arrays import Array, Bools
+import numpy as np
+
+from octmesh.base.arrays import Array, Bools, Ints
 from octmesh.building.fields.field import Field, Footprint, Site
+from octmesh.building.patch_types import typed_patches
 from octmesh.immersed.change import Change
 from octmesh.immersed.kinds import CUT
 from octmesh.immersed.walls import Walls
+from octmesh.polymesh.patches import axes_of_sides
 
 _SEARCH = Footprint(per_cell=8, per_triangle=470)
 
@@ -16,11 +20,19 @@ def _patches(site: Site) -> dict[str, Array]:
 
 
 def _distances(site: Site) -> dict[str, Array]:
-    return site.walls.distances(site.cells, with_vectors=False)
+    return site.walls.distances(site.cells, *_walls(site), with_vectors=False)
 
 
 def _nearest(site: Site) -> dict[str, Array]:
-    return site.walls.distances(site.cells, with_vectors=True)
+    return site.walls.distances(site.cells, *_walls(site), with_vectors=True)
+
+
+def _walls(site: Site) -> tuple[Bools, Ints]:
+    """Tell which of the surface's patches are walls, and list the sides of the domain that are."""
+    coarse, surface = site.mesh.coarse, site.walls.immersion.surface
+    is_wall = np.array([patch.kind == "wall" for patch in typed_patches(coarse, surface, site.mesh.options)])
+    sides = np.flatnonzero(is_wall[: 2 * coarse.dimension * coarse.is_cartesian])
+    return is_wall[-len(surface.patch_names) :], 2 * axes_of_sides(coarse)[sides] + sides % 2
 
 
 def _outdated_patches(change: Change, walls: Walls, _: Mapping[str, Array]) -> Bools:

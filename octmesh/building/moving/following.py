@@ -40,7 +40,7 @@ class Scene:
         self, surface: Surface, moving: Collection[int], rest: Rest | None, coarse: CoarseMesh, options: Options
     ) -> None:
         self._options = options
-        self.immersion = immersion_of(surface, coarse, options.fluid, options.seed)
+        self.immersion = immersion_of(surface, coarse, options.fluid_place)
         self.moving = frozenset(moving)
         self.rest = rest
         self._divide()
@@ -65,16 +65,16 @@ class Scene:
         # A flood, and the prism on a section, belong to the whole surface.
         if not options.seed and not isinstance(resting.coarse, Section):
             self.immersion = JoinedImmersion(
-                surface, self._is_moving, self.rest.immersion, self.rest.trees, options.fluid
+                surface, self._is_moving, self.rest.immersion, self.rest.trees, options.fluid_place
             )
 
     def forest(self, rules: Sequence[Rule], comm: Communicator) -> Forest:
         """Collective. In equal shares."""
         options, immersion, rest = self._options, self.immersion, self.rest
-        if rest is None or options.max_cells or not immersion.coarse.is_cartesian:
-            return stages.grow(stages.tag(immersion, list(rules), options, comm)[0], "linear", comm)
-
         whole = stages.refinement_for(immersion, rules, options)
+        if rest is None or options.max_cells or options.has_faces_on_wall or not immersion.coarse.is_cartesian:
+            return stages.grow(stages.tag(whole, options, comm)[0], "linear", comm)
+
         cap = whole.finest
         whole.report_on_tagging(cap, options.min_level)
         by_parts = ["triangle"]
@@ -106,7 +106,7 @@ class Scene:
 
     def _part(self, is_chosen: Bools) -> Immersion:
         whole = self.immersion
-        part = immersion_of(whole.surface.subset(is_chosen), whole.coarse, self._options.fluid)
+        part = immersion_of(whole.surface.subset(is_chosen), whole.coarse, whole.fluid._replace(seeds=()))
         if isinstance(whole.coarse, Section):  # The whole surface decides on which side of the plane its vertices lie.
             part.on_grid = whole.on_grid[is_chosen]
         return part

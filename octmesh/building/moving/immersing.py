@@ -6,6 +6,7 @@ from typing import Any
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.building import stages
+from octmesh.building.completing import completed, drawn_out
 from octmesh.building.fields import FIELDS, field_named
 from octmesh.building.fields.computing import with_fields
 from octmesh.building.moving import carrying, updating
@@ -55,17 +56,18 @@ def _immersed(mesh: Mesh, given_surface: Any, given: dict[str, Any]) -> Mesh:
     surface = mesh.surface
     if given_surface is not None:
         sources = given_surface if isinstance(given_surface, list | tuple) else [given_surface]
-        surface = stages.capped(shared_surface(sources, comm).scaled(options.scale), options)
-        surface = stages.extended(surface, mesh.coarse, options)
+        surface = completed(
+            drawn_out(shared_surface(sources, comm).scaled(options.scale), options), mesh.coarse, options
+        ).surface
     elif surface is None:
         raise UsageError("the mesh has no surface; give one, as in immerse(mesh, 'hull.stl')")
     elif names := [name for name in _OF_SURFACE if name in given]:
         raise UsageError(f"{names[0]} applies to a surface as it is read; give the surface too")
     elif "scale" not in mesh.options:  # An old file's surface stays one that cannot move.
         del recorded["scale"]
-    if given_surface is not None or any(recorded[name] != mesh.options.get(name) for name in ("fluid", "seed")):
+    if given_surface is not None or any(recorded[name] != mesh.options.get(name) for name in ("fluid", "seed", "keep")):
         memo = Memo(memo.rules)
-    immersion = memo.immersion or immersion_of(surface, mesh.coarse, options.fluid, options.seed)
+    immersion = memo.immersion or immersion_of(surface, mesh.coarse, options.fluid_place)
     stages.require_support(immersion, options)
 
     built = built_in_all(comm.allgather(mesh.built))

@@ -7,7 +7,7 @@ import numpy as np
 from octmesh.base.arrays import Bools, Floats
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
-from octmesh.building import stages
+from octmesh.building.completing import completed, with_images
 from octmesh.building.options import Options
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.surface.distance import TriangleBVH
@@ -50,15 +50,19 @@ def checked_placements(given: object, surfaces: Sequence[Surface]) -> list[dict[
 def moved_surface(surface: Surface, placed: Mapping[int, Placement], coarse: CoarseMesh, options: Options) -> Surface:
     if not placed:
         return surface
-    bare = _placed_again(_without_added(surface, options), placed, options.scale)
-    return stages.extended(stages.capped(bare, options), coarse, options)
+    bare = _placed_again(_without_added(surface), placed, options.scale)
+    # Moving a body opens no hole, and the search for those would cost as much as a new build.
+    is_open = any(source.role in ("caps", "apron") for source in surface.sources)
+    if options.is_ground:  # But terrain that moves may uncover a part of the domain.
+        widths = [np.ptp(triangles_of(bare, number), axis=(0, 1))[:2] for number in placed]
+        is_open |= bool((np.array(widths) > np.ptp(coarse.bounds, axis=0)[:2] / 2).all(axis=1).any())
+    return completed(bare, coarse, options).surface if is_open else with_images(bare, coarse, options)
 
 
 def moved_zone(zone: Surface, placed: Mapping[int, Placement], coarse: CoarseMesh, options: Options) -> Surface:
     if not placed:
         return zone
-    bare = _placed_again(_without_added(zone, options), placed, options.scale)
-    return stages.with_images(bare, coarse) if options.repeat_surface else bare
+    return with_images(_placed_again(_without_added(zone), placed, options.scale), coarse, options)
 
 
 def triangles_of(surface: Surface, number: int) -> Floats:
@@ -88,11 +92,10 @@ def going_with(surface: Surface, numbers: Collection[int]) -> Bools:
     return is_chosen
 
 
-def _without_added(surface: Surface, options: Options) -> Surface:
-    """As it was before the options added caps, an apron or images."""
-    roles = ["images"] * options.repeat_surface + ["caps", "apron"] * options.caps
+def _without_added(surface: Surface) -> Surface:
+    """As it was before the build added caps, an apron or images."""
     count = len(surface.sources)
-    while surface.sources[count - 1].role in roles:
+    while surface.sources[count - 1].role != "given":
         count -= 1
     if count == len(surface.sources):
         return surface

@@ -11,7 +11,7 @@ from octmesh.coarse.section import Section
 from octmesh.mesh_data import MeshData
 
 # The mesh itself has what these gave.
-_SETTLED = ("refine", "zone", "coarse_mesh", "domain", "padding", "trees", "fit_domain", "backend")
+_SETTLED = ("refine", "zone", "sheet", "coarse_mesh", "domain", "padding", "trees", "fit_domain", "backend")
 
 
 def is_built(mesh: MeshData) -> bool:
@@ -48,7 +48,8 @@ def rules_of(mesh: MeshData, memo: Memo, given: object, scale: float) -> list[Ru
 def with_fixed_domain(mesh: MeshData) -> dict[str, Any]:
     """Its options, with the domain spelled out where the surface had decided it."""
     coarse = mesh.forest.coarse
-    if mesh.options.get("padding") is None or not coarse.is_cartesian or coarse.trees is None:
+    is_given = mesh.options.get("domain") is not None or mesh.options.get("coarse_mesh") is not None
+    if is_given or not is_built(mesh) or not coarse.is_cartesian or coarse.trees is None:
         return dict(mesh.options)
     corners = coarse.bounds.copy()
     trees = list(coarse.trees)

@@ -31,9 +31,8 @@ from octmesh.forest.overlay import matched, overlaid
 from octmesh.forest.selection import chosen_leaves
 from octmesh.forest.tiling import with_holes_filled
 from octmesh.immersed.change import Change, change_between, change_everywhere, no_change
-from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.kinds import SOLID
-from octmesh.immersed.section_walls import walls_of
+from octmesh.immersed.section_walls import bare_walls, walls_of
 from octmesh.immersed.walls import Walls
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.mesh import Mesh
@@ -185,15 +184,16 @@ class _Step:
                 change = self._change(old_walls, walls)
                 kinds, is_keepable = updating.flooded(walls, options)
             else:
-                change = self._change(old_walls, _skin_only(immersion))
+                change = self._change(old_walls, bare_walls(immersion))
                 known_kinds = self.memo.classified or updating.kinds_in(before)
                 kinds, is_keepable = updating.classified(immersion, forest, options.keep, known_kinds, change)
                 walls = walls_of(immersion, forest, kinds)
             if options.needs_skin:
-                warn_if_sides_differ(immersion, walls.skin, options)
+                warn_if_sides_differ(immersion, walls.skin)
             mesh, kept = whole, None
             if options.keep != "all":
                 is_kept = stages.kept_cells(forest, kinds, is_keepable, options.keep)
+                stages.require_cells(forest, is_kept, options.keep)
                 kept = np.flatnonzero(is_kept)
                 holes = chosen_leaves(forest.leaves, np.flatnonzero(~is_kept))
                 mesh = dataclasses.replace(whole, forest=forest.with_leaves(chosen_leaves(forest.leaves, kept), holes))
@@ -246,7 +246,7 @@ class _Step:
             return self.memo.walls
         if self.options.seed:
             return self.old.walls()
-        return _skin_only(
+        return bare_walls(
             Scene(self.old_surface, self.scene.moving, self.scene.rest, self.old.coarse, self.options).immersion
         )
 
@@ -284,10 +284,6 @@ def _movable_surface(mesh: Mesh) -> Surface:
     if "scale" not in mesh.options:
         raise UsageError("the mesh's file is too old to say where its bodies were read; build it again")
     return mesh.surface
-
-
-def _skin_only(immersion: Immersion) -> Walls:
-    return walls_of(immersion, immersion.bare, np.empty(0, np.uint8))
 
 
 def _volumes_of(mesh: Mesh) -> Floats:

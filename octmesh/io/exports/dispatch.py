@@ -19,13 +19,14 @@ from octmesh.base.choices import one_of
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.storable import storable
 from octmesh.base.text import names_in
+from octmesh.coarse.section import Section
 from octmesh.forest.fields import checked_fields
 from octmesh.forest.forest import Forest
 from octmesh.forest.partition import part_labels, repartition
 from octmesh.forest.reorder import reordered
 from octmesh.forest.tables import checked_table, column_fields, spread_column
 from octmesh.io.exports.common import Exported, Selection
-from octmesh.io.exports.formats import FORMATS, Format, format_of
+from octmesh.io.exports.formats import FORMATS, Format, format_of, no_body_error
 from octmesh.io.files.publish import names_folder, require_writable, require_writable_folder
 from octmesh.io.native.mesh_file import SUFFIXES, XDMF_SUFFIXES
 from octmesh.mesh_data import MeshData, built_in_all
@@ -109,12 +110,22 @@ def _prepared(mesh: MeshData, names: str | Sequence[str] | None, format: Format)
         raise OctmeshError("the mesh has no cells, so there is nothing to export")
     fields = _fields_to_export(mesh, names, format)
     format.require_holds(mesh.forest)
+    if format.is_finite_volume and _lacks_body(mesh):
+        raise no_body_error(format)
     if mesh.fitted and not format.holds_polyhedra:
         others = " or ".join(other.name for other in FORMATS.values() if other.holds_polyhedra)
         raise OctmeshError(f"{format.title} cannot hold the cells of --wall fitted; export the mesh as {others}")
     return Selection(
         mesh.forest, mesh.surface, mesh.balance, mesh.block, mesh.options, fields, fitted=mesh.fitted, source=mesh
     )
+
+
+def _lacks_body(mesh: MeshData) -> bool:
+    """Tell whether the mesh has a surface that could be a wall, but has left no trace of it. This is collective."""
+    coarse = mesh.forest.coarse
+    could_be_wall = mesh.surface and not coarse.curved and (coarse.dimension == 3 or isinstance(coarse, Section))
+    has_trace = mesh.fitted or len(mesh.forest.holes) or mesh.tables or mesh.fields.keys() - {"part", *_NODE_FIELDS}
+    return not any(mesh.forest.comm.allgather(bool(has_trace))) and bool(could_be_wall)
 
 
 def _along(mesh: Selection, curve: str) -> Selection:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from octmesh.base import progress
+from octmesh.base.choices import PATCH_OPTIONS
 from octmesh.base.memory import require_memory
-from octmesh.base.wording import some_text
+from octmesh.base.wording import patch_flag, some_text
 from octmesh.geometry.triangles import areas_of, cone_volumes
 from octmesh.io.exports.common import Selection, point_type
 from octmesh.io.exports.formats import PATCH_TYPES
@@ -16,13 +17,12 @@ from octmesh.io.exports.spelling import warn_of_respelling
 from octmesh.mesh_data import MeshData
 from octmesh.polymesh.castellation import BYTES_PER_TILE, castellated
 from octmesh.polymesh.mesh import PolyMesh
-from octmesh.polymesh.naming import Assignments, Naming, require_thin_where_empty, warn_of_bent_symmetry_planes
+from octmesh.polymesh.naming import Assignments, Naming, require_flat_symmetry_planes, require_thin_where_empty
 from octmesh.polymesh.patches import patches_of
 from octmesh.polymesh.patterns import PatchFinder
-from octmesh.polymesh.resolution import patch_flags
 from octmesh.polymesh.stored import fitted_polymesh
 from octmesh.polymesh.wall import Wall
-from octmesh.polymesh.wall_report import WallAreas, wall_areas
+from octmesh.polymesh.wall_areas import WallAreas, wall_areas
 from octmesh.polymesh.zones import Zoning, with_zones
 from octmesh.surface.bodies import Body, bodies_of
 from octmesh.surface.surface import Surface
@@ -52,7 +52,8 @@ def naming_of(
     patches = patches_of(mesh.forest.coarse, mesh.surface)
     finder = PatchFinder(patches, mesh.surface)
     finder.also_known_as(spelling.spell(patch.name for patch in patches))
-    naming = Naming.of(patches, finder, PATCH_TYPES, names=names, types=types, groups=groups)
+    chosen = dict(zip(PATCH_OPTIONS, (names, types, groups), strict=True))
+    naming = Naming.of(patches, finder, PATCH_TYPES, mesh.options, chosen)
     given = [patch.name for patch in naming.patches]
     given_names = dict(zip(spelling.spell(given), given, strict=True))
     respelled = [patch._replace(name=name) for patch, name in zip(naming.patches, given_names, strict=True)]
@@ -69,12 +70,10 @@ def finished(mesh: Selection, naming: SpeltNaming) -> tuple[PolyMesh, WallAreas 
         rows = source.fitted.report["patches"]
         areas = {name: {"area": row["area"], "true_area": row["true_area"]} for name, row in rows.items()}
     if wall:
-        areas = wall_areas(polymesh, wall, source)
-    if "region" not in source.built:
-        _warn_if_no_wall(source)
+        areas = wall_areas(polymesh, wall)
     polymesh = naming.naming.applied_to(with_zones(polymesh, _zonings(source)))
     require_thin_where_empty(polymesh)
-    warn_of_bent_symmetry_planes(polymesh)
+    require_flat_symmetry_planes(polymesh)
     warn_of_respelling(naming.rule, ((naming.given_names[patch.name], patch.name) for patch in polymesh.patches))
     return polymesh, areas
 
@@ -88,17 +87,7 @@ def polymesh_of(mesh: MeshData, wall: Wall | None) -> PolyMesh:
     require_memory((len(forest) + len(forest.holes)) * BYTES_PER_TILE, "a polyhedral mesh", "build a coarser mesh")
     polymesh = castellated(forest, mesh.surface, wall)
     if polymesh.pocket_cell_count:
-        progress.warn(
-            f"left out {polymesh.pocket_cell_count:,} of the cells, which thin walls cut off from the fluid; "
-            "if the fluid should reach them, build with --refine gaps"
-        )
-    if polymesh.region_count not in (None, 1):
-        flags = []
-        if not mesh.options.get("seed"):
-            flags.append("--seed in place of --fluid inside" if mesh.options.get("fluid") == "inside" else "--seed")
-        flags += _flags_not_given(mesh, keep="centres")
-        cure = f"build with {' and '.join(flags)}" if flags else "leave out the seeds that lie in those"
-        progress.warn(f"the cells form {polymesh.region_count:,} separate regions; if some are not fluid, {cure}")
+        progress.notice(f"left out {polymesh.pocket_cell_count:,} cells, which thin walls cut off from the fluid")
     return polymesh
 
 
@@ -126,18 +115,6 @@ def _warn_of_bodies_without_cells(mesh: MeshData, surface: Surface, bodies: list
     if volume > _FLAT * area**1.5:
         # Volume over area is half of a plate's thickness, and a quarter of a wire's.
         level = max(math.ceil(math.log2(forest.coarse.edge_range[1] * area / volume)), len(forest.cells_per_level))
-        flags = patch_flags([lost[0].name], level) + _flags_not_given(mesh, tag="surface")
-        cure = f"if {lost[0].name} is closed, in the domain and in no later body, build with {' '.join(flags)}"
+        flag = patch_flag(lost[0].name, level)
+        cure = f"if {lost[0].name} is closed, in the domain and in no later body, build with {flag}"
     progress.warn(f"no cell has its centre in {some_text([body.name for body in lost])}, so that is no zone; {cure}")
-
-
-def _warn_if_no_wall(mesh: MeshData) -> None:
-    """Collective. With baffles, the wall's report has said what is lost."""
-    if mesh.surface and not mesh.forest.comm.total(len(mesh.forest.holes)) and mesh.options.get("keep") != "centres":
-        flags = _flags_not_given(mesh, tag="surface", keep="centres")
-        progress.warn(f"no cells are dropped, so the surface is no wall; build with {' '.join(flags)}")
-
-
-def _flags_not_given(mesh: MeshData, **options: str) -> list[str]:
-    """Those that the mesh's build did not have."""
-    return [f"--{name} {value}" for name, value in options.items() if mesh.options.get(name) != value]

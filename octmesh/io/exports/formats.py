@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from octmesh.base.errors import OctmeshError
+from octmesh.base.errors import OctmeshError, UsageError
 
 if TYPE_CHECKING:
     from octmesh.forest.forest import Forest
@@ -51,6 +51,12 @@ class Format(NamedTuple):
     curve: str | None = None
     # Whether each rank writes its own share.
     is_collective: bool = False
+    # Whether its solvers know the surface only by the mesh's boundary, unless a field tells them.
+    is_finite_volume: bool = False
+    # The balance that its readers need, if any.
+    balance: str | None = None
+    # Whether it needs a power of two of trees along each axis.
+    has_binary_trees: bool = False
 
     def writer(self) -> "Callable[..., Exported]":
         return importlib.import_module(f"octmesh.io.exports.{self.name}").write
@@ -80,7 +86,7 @@ _PATCHES = (
     Option("patch_groups", "groups that patches are in.", "PATTERN=GROUP,..."),
 )
 _DECOMPOSED = Option("decomposed", "also write a processor folder for each part.")
-_P4EST_VERSION = Option("p4est_version", "the version that is to load it.  [default: 2.2]", "X.Y")
+_P4EST_VERSION = Option("p4est_version", "the version that is to load it.  [default: 2.3 and later]", "X.Y")
 
 _TABLE = (
     Format("vtkhdf", "a hyper tree grid", (".vtkhdf",), trees="brick", has_level=True),
@@ -103,10 +109,20 @@ _TABLE = (
         field_widths=(1, 3, 9),
         holds_polyhedra=True,
         is_collective=True,
+        is_finite_volume=True,
     ),
-    Format("cgns", "CGNS", (".cgns",), _PATCHES, dimensions=(2, 3), holds_polyhedra=True, is_collective=True),
+    Format(
+        "cgns",
+        "CGNS",
+        (".cgns",),
+        _PATCHES,
+        dimensions=(2, 3),
+        holds_polyhedra=True,
+        is_collective=True,
+        is_finite_volume=True,
+    ),
     Format("p4est", "p4est", (".p4est", ".p8est"), (_P4EST_VERSION,), trees="cubes", holds_holes=False, curve="morton"),
-    Format("ubc", "a UBC octree", (".ubc",), trees="brick"),
+    Format("ubc", "a UBC octree", (".ubc",), trees="brick", balance="corner", has_binary_trees=True),
 )
 FORMATS = {format.name: format for format in _TABLE}
 
@@ -114,6 +130,13 @@ FORMATS = {format.name: format for format in _TABLE}
 def format_of(path: Path) -> Format | None:
     """The one that the name's ending stands for."""
     return next((format for format in FORMATS.values() if path.name.lower().endswith(format.suffixes)), None)
+
+
+def no_body_error(format: Format) -> UsageError:
+    return UsageError(
+        f"the surface is neither a wall of this mesh nor in its fields, so {format.title} would not see it; build with "
+        "--wall fitted, with --keep centres for a staircase, or with --fields kind for an immersed boundary"
+    )
 
 
 def formats_by_option() -> dict[Option, list[str]]:

@@ -51,11 +51,7 @@ def write(mesh: MeshData, path: Path, *, p4est_version: str | None = None) -> Ex
     root_level = _root_level(p4est_version, dimension)
     finest = len(forest.cells_per_level) - 1
     if finest >= root_level:
-        cure = "lower it"
-        if finest < 30 and p4est_version:
-            cure += ", or use p4est 2.3 or later"
-        elif finest < 30:
-            cure += ", or give --p4est-version if yours is 2.3 or later"
+        cure = "lower it" + ", or use p4est 2.3 or later" * (finest < 30)
         raise OctmeshError(f"this p4est holds levels to {root_level - 1}, and the mesh has level {finest}; {cure}")
     if getattr(forest.coarse, "curved", None):
         progress.warn("p4est's file has the trees' corners, but not the map that curves them")
@@ -89,9 +85,7 @@ def write(mesh: MeshData, path: Path, *, p4est_version: str | None = None) -> Ex
 
 def _root_level(version: str | None, dimension: int) -> int:
     """The root's side is 2 to this power. It changed in 3D with version 2.3, under the same format number."""
-    if version is None and dimension == 3:
-        progress.warn("the file is for p4est up to 2.2, and later ones refuse it; say yours with --p4est-version")
-    match = re.fullmatch(r"(\d{1,4})\.(\d{1,4})(\..*)?", str(version or "2.2"))
+    match = re.fullmatch(r"(\d{1,4})\.(\d{1,4})(\..*)?", str(version or "2.3"))
     if not match:
         raise UsageError(f"--p4est-version takes a version such as 2.2 or 2.8.6, not {version!r}")
     return 19 if dimension == 3 and (int(match[1]), int(match[2])) < (2, 3) else 30

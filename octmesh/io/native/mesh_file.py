@@ -9,7 +9,7 @@ from pathlib import Path
 from octmesh.base.errors import UsageError
 
 FORMAT_NAME = "octmesh"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The attribute of a field that octmesh computed, which holds its scope.
 BUILT = "built"
 SUFFIXES = (".h5", ".hdf5")

@@ -14,12 +14,13 @@ from octmesh.io.native.slabs import fixed_text, store
 from octmesh.surface.placement import Placement
 from octmesh.surface.surface import Role, Source, Surface
 
+_DETAILS = ("name", "role", "original", "is_sheet")
+
 
 def write_surface(group: h5py.Group, surface: Surface) -> None:
     sources = surface.sources
     details = [
-        json.dumps({"name": source.name, "role": source.role, "original": source.original} | source.placement._asdict())
-        for source in sources
+        json.dumps({key: getattr(source, key) for key in _DETAILS} | source.placement._asdict()) for source in sources
     ]
     group.attrs["bounds"] = surface.bounds
     store(
@@ -71,4 +72,5 @@ def _source(group: h5py.Group, number: int, file: str, size: int, text: str) -> 
         as_read = array_of(unplaced, str(number), np.float64, (size, 3, 3))
         require(np.isfinite(as_read).all(), "a source is not finite")
     original = whole_number("a source's original", details["original"], -1, number - 1)
-    return Source(file, size, str(details["name"]), details["role"], original, placement, as_read)
+    is_sheet = bool(details.get("is_sheet"))  # Version 2 had none.
+    return Source(file, size, str(details["name"]), details["role"], original, placement, as_read, is_sheet)

@@ -90,7 +90,7 @@ def assembled(core: Core, wrapper: Wrapper, columns: Columns, is_used: Bools, *,
     patches = np.concatenate([core.patch_of_face[on_sides], columns.face_patches[owned], flank_patches])
     leaf_of_cell = np.arange(np.count_nonzero(is_kept), dtype=np.int32).repeat(cell_counts[is_kept])
     points = np.zeros((point_map.owned_count, 3))
-    whole = polymesh_from(points, leaf_of_cell, internal, boundary, patches, mesh.patches, core.region_count, comm)
+    whole = polymesh_from(points, leaf_of_cell, internal, boundary, patches, mesh.patches, None, comm)
     return Assembly(whole, point_offsets)
 
 

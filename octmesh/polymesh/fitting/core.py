@@ -17,8 +17,6 @@ from octmesh.surface.distance import TriangleBVH
 
 # A cell is kept if its centre is so many of its sizes into the fluid.
 CLEARANCE = 0.75
-# Without seeds, a region is a pocket if it has less than this share of the largest one's volume.
-_POCKET_SHARE = 0.01
 
 
 class Staircase(NamedTuple):
@@ -27,11 +25,6 @@ class Staircase(NamedTuple):
     faces: FaceList
     # 2 × axis, plus 1 if the normal points up it.
     directions: Ints
-
-
-class Pockets(NamedTuple):
-    regions: int
-    cells: int
 
 
 class Core:
@@ -52,7 +45,6 @@ class Core:
         self._walls = boundary.take(np.flatnonzero(self.patch_of_face >= sides.first_wall))
         self._wall_directions = _directions(self._walls, mesh.points)
         self._periodic_cells, self._opposite_cells = sides.opposite_cells(mesh)
-        self.region_count = 1
 
     def staircase(self) -> Staircase:
         owners, neighbours, sizes, _ = self.internal
@@ -86,8 +78,8 @@ class Core:
             order = np.lexsort((cells, distances, points))
             self._drop(cells[order[np.diff(points[order], prepend=-1) != 0]])
 
-    def drop_pockets(self, seeds: Floats) -> Pockets:
-        """Collective. With seeds, the regions nearest to those stay."""
+    def regions(self) -> tuple[int, Int32s]:
+        """Count the regions of the kept cells, and give that of each owned cell, or −1. This is collective."""
         cell_map = self.mesh.cell_map
         comm = cell_map.comm
         owners, neighbours = self.internal[:2]
@@ -97,24 +89,15 @@ class Core:
         within = owners[is_joined], known.to_local(cell_map.to_global(neighbours[is_joined]))
         across = self._periodic_cells[is_across].astype(np.int32), known.to_local(self._opposite_cells[is_across])
         count, regions = regions_of(known, [within, across])
-        kept = np.flatnonzero(self.is_kept[: cell_map.owned_count])
-        regions = regions[kept]
-        cells = comm.total(np.bincount(regions, minlength=count))
-        if len(seeds):
-            is_wanted = np.zeros(count, np.bool_)
-            for seed in seeds:
-                gaps = np.linalg.norm(self.centres[kept] - seed, axis=1) - self.sizes[kept]
-                nearest = (float(gaps.min()), int(regions[gaps == gaps.min()].min())) if len(kept) else (np.inf, 0)
-                is_wanted[min(comm.allgather(nearest))[1]] = True
-        else:
-            volumes = np.zeros(count)
-            for size in np.unique(np.concatenate(comm.allgather(np.unique(self.sizes)))):
-                volumes += size**3 * comm.total(np.bincount(regions[self.sizes[kept] == size], minlength=count))
-            is_wanted = volumes >= _POCKET_SHARE * volumes.max(initial=0)
-        self.is_kept[kept[~is_wanted[regions]]] = False
-        cell_map.refresh(self.is_kept)
-        self.region_count = int(np.count_nonzero(is_wanted))
-        return Pockets(int(np.count_nonzero(cells[~is_wanted])), int(cells[~is_wanted].sum()))
+        is_kept = self.is_kept[: cell_map.owned_count]
+        has_cells = comm.total(np.bincount(regions[is_kept], minlength=count)) > 0
+        numbers = np.cumsum(has_cells, dtype=np.int32) - 1
+        return int(has_cells.sum()), np.where(is_kept, numbers[regions], np.int32(-1))
+
+    def keep_only(self, is_wanted: Bools) -> None:
+        """Drop the owned cells that are not wanted, which are whole regions. This is collective."""
+        self.is_kept[: len(is_wanted)] &= is_wanted
+        self.mesh.cell_map.refresh(self.is_kept)
 
     def used_points(self) -> Bools:
         """Collective. For each owned point, whether a kept cell has it."""

@@ -31,17 +31,13 @@ class Fit(NamedTuple):
     marks: Marks
 
 
-def fit(core: Core, target: Target, stacks: Stacks, seeds: Floats) -> Fit:
-    """Collective. `stacks` is by patch."""
-    with progress.stage("core"):
-        core.repair(target.bvh)
-        pockets = core.drop_pockets(seeds)
+def fit(core: Core, target: Target, stacks: Stacks) -> Fit:
+    """Fit a wall round a core that is repaired, with the `stacks` of each patch. This is collective."""
     mesh, inspection = _Fitting(core, target, stacks).valid_mesh()
     with progress.stage("guard"):
         is_kept = core.is_kept[: core.mesh.cell_count]
         leaf_sizes = core.sizes[: len(is_kept)][is_kept]
         report, marks = wall_report(mesh, inspection, target, leaf_sizes, stacks)
-    report |= {"components": core.region_count, "pockets": pockets.regions, "pocket_cells": pockets.cells}
     report |= {"cells": mesh.cell_map.global_count}
     whole = inspection.whole
     del inspection

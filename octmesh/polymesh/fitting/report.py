@@ -78,6 +78,7 @@ def wall_report(
         rows[mesh.patches[patch].name] = row
 
     report = {"patches": rows, "on_surface": float(1 - off_surface.sum() / meshed.sum())} | inspection.worst_figures()
+    report["wall_distance"] = max(comm.allgather(float(nearest.distances.max(initial=0))))
     faces = mesh.in_global_numbers(mesh.boundary_faces.take(walls))
     faces = faces._replace(vertices=inspection.point_map.to_local(faces.vertices))
     lost, lost_area = _unreached(target, faces, inspection.points, sizes, comm)

@@ -19,6 +19,8 @@ from octmesh.surface.distance import TriangleBVH
 ANY_PATCH = -1
 # A point this near its last triangle, in cells, stays with that.
 _SETTLED = 0.03
+# Of the domain's shortest length.
+_IN_SIDE = 1e-6
 
 
 class Facets(NamedTuple):
@@ -73,10 +75,12 @@ class Target:
 
 def _within(facets: Facets, bounds: Floats) -> Facets:
     """Without what lies in a side and faces away, such as the foot of a body that stands on it."""
-    triangles, parents = clipped_to_box(facets.triangles, bounds[0].copy(), bounds[1].copy())
+    # Rounding may leave a face that lies in a side partly beyond it, as float32 does with 0.1.
+    margin = _IN_SIDE * np.ptp(bounds, axis=0).min()
+    triangles, parents = clipped_to_box(facets.triangles, bounds[0] - margin, bounds[1] + margin)
+    triangles = np.clip(triangles, *bounds)
     facets = facets.take(parents)._replace(triangles=triangles)
     is_kept = areas_of(triangles) > 0
-    margin = 1e-7 * np.ptp(bounds, axis=0).min()
     for axis in range(3):
         for end, outward in enumerate((-1, 1)):
             is_in_side = (np.abs(triangles[:, :, axis] - bounds[end, axis]) <= margin).all(axis=1)

@@ -128,42 +128,29 @@ def test_periodic_sides_that_would_leak_or_be_retyped_are_refused(tmp_path):
 
 @pytest.mark.parametrize("curve", ["morton", "hilbert"])
 def test_the_rules_that_a_refusal_gives_close_the_periodic_sides(curve, tmp_path):
-    boxes = np.concatenate([bodies.box((-1, 0.3, 0.3), (0.4, 0.7, 0.7)), bodies.box((0.6, 0.8, 0.3), (0.9, 2, 0.7))])
-    mesh = unit_mesh(boxes, 4, curve=curve, periodic="xy")
+    boxes = np.concatenate([bodies.box((0, 0.3, 0.3), (0.4, 0.7, 0.7)), bodies.box((0.6, 0.8, 0.3), (0.9, 1, 0.7))])
+
+    def without_solid(**options):
+        mesh = unit_mesh(boxes, 4, curve=curve, periodic="xy", keep="all", fields="distance", **options)
+        return mesh.without(mesh.fields["distance"] < 0)
+
     with pytest.raises(octmesh.OctmeshError, match="only partly opposite") as refusal:
-        octmesh.export(mesh, tmp_path, format="openfoam")
+        octmesh.export(without_solid(), tmp_path, format="openfoam")
     rules = re.findall("--refine '(.*?)'", str(refusal.value))
-    mesh = unit_mesh(boxes, 4, curve=curve, periodic="xy", refine=rules)
+    mesh = without_solid(refine=rules)
     assert len(rules) == 2
     assert {"x_min", "x_max", "y_min", "y_max"} <= set(octmesh.export(mesh, tmp_path, format="openfoam").patch_faces)
 
 
-@pytest.mark.parametrize(
-    ("options", "cure"),
-    [
-        ({}, "build with --tag surface --keep centres"),
-        ({"tag": "surface"}, "build with --keep centres"),
-    ],
-)
-def test_a_case_without_walls_on_the_surface_gets_a_warning(options, cure, tmp_path):
-    mesh = octmesh.build(bodies.ball((0.26, 0.26, 0.26), 0.05), level=2, domain=(0, 0, 0, 1, 1, 1), **options)
-    with pytest.warns(octmesh.OctmeshWarning, match=f"the surface is no wall; {cure}$"):
-        octmesh.export(mesh, tmp_path, format="openfoam")
-
-
-@pytest.mark.parametrize(
-    ("options", "cure"),
-    [
-        ({"keep": "fluid", "fluid": "inside"}, "build with --seed in place of --fluid inside and --keep centres"),
-        ({"keep": "centres", "fluid": "inside"}, "build with --seed in place of --fluid inside"),
-        ({"keep": "centres", "seed": [(0.3, 0.3, 0.3), (0.7, 0.7, 0.7)]}, "leave out the seeds that lie in those"),
-    ],
-)
-def test_separate_regions_get_a_warning(options, cure, tmp_path):
-    rooms = np.concatenate([bodies.box((0.1,) * 3, (0.4,) * 3), bodies.box((0.6,) * 3, (0.9,) * 3)])
-    mesh = octmesh.build(rooms, level=4, tag="surface", domain=(0, 0, 0, 1, 1, 1), **options)
-    with pytest.warns(octmesh.OctmeshWarning, match=f"2 separate regions; if some are not fluid, {cure}$"):
-        octmesh.export(mesh, tmp_path, format="openfoam")
+@pytest.mark.parametrize("format", ["openfoam", "cgns"])
+def test_a_case_that_would_not_have_the_surface_is_refused(format, tmp_path):
+    options = {"level": 2, "domain": (0, 0, 0, 1, 1, 1)}
+    ball = bodies.ball((0.26, 0.26, 0.26), 0.05)
+    with pytest.raises(octmesh.UsageError, match="neither a wall of this mesh nor in its fields"):
+        octmesh.export(octmesh.build(ball, parts=2, **options), tmp_path / "a", format=format)
+    with pytest.raises(octmesh.UsageError, match="neither a wall of this mesh nor in its fields"):
+        octmesh.build(ball, keep="all", format=format, output=tmp_path / "a.h5", **options)
+    assert not any(tmp_path.iterdir())
 
 
 def test_what_is_left_from_another_mesh_gets_a_warning(tmp_path):

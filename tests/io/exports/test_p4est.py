@@ -25,19 +25,17 @@ def test_p4est_loads_the_forest_and_finds_our_checksum_balance_and_nodes(name, p
 
 def test_p4est_gets_a_rank_for_each_part_and_its_own_root_size(p4est, tmp_path):
     mesh, path = ragged(brick()).with_parts(3), tmp_path / "a.p4est"
-    with pytest.warns(octmesh.OctmeshWarning, match="--p4est-version"):
-        octmesh.export(mesh, path, fields="part")
+    octmesh.export(mesh, path, fields="part", p4est_version="2.2")
     assert p4est.run(3, ranks=3, load=path)["checksum"] == mesh.checksum
     corners = []
-    for version in ("2.2", "2.8.6"):
+    for version in ("2.2", "2.8.6", None):
         octmesh.export(mesh, path, fields=[], p4est_version=version)
         corners.append(np.frombuffer(path.read_bytes()[-16 * len(mesh) :], np.int32).reshape(-1, 4))
     np.testing.assert_array_equal(corners[0] * (2**11, 2**11, 2**11, 1), corners[1])
+    np.testing.assert_array_equal(corners[1], corners[2])
 
 
-@pytest.mark.filterwarnings("ignore:the file is for p4est")
-@pytest.mark.parametrize(("version", "cure"), [(None, "give --p4est-version"), ("2.2", "use p4est 2.3 or later$")])
-def test_a_mesh_too_deep_for_an_old_p4est_is_refused(version, cure, tmp_path):
+def test_a_mesh_too_deep_for_an_old_p4est_is_refused(tmp_path):
     mesh = octmesh.new(coarse.cube()).refined(lambda cells: cells.child_ranks == 0, recursive=True, max_level=19)
-    with pytest.raises(octmesh.OctmeshError, match=f"holds levels to 18.*{cure}"):
-        octmesh.export(mesh, tmp_path / "a.p4est", p4est_version=version)
+    with pytest.raises(octmesh.OctmeshError, match=r"holds levels to 18.*use p4est 2.3 or later$"):
+        octmesh.export(mesh, tmp_path / "a.p4est", p4est_version="2.2")

@@ -137,15 +137,15 @@ def test_threads_and_the_order_of_triangles_change_no_bit():
     assert_same_cells(mesh.fitted, fitted("block").fitted)
 
 
-def test_a_closed_gap_and_a_pocket_are_reported(tmp_path):
+def test_a_closed_gap_that_parts_nothing_is_reported(tmp_path):
     shell = np.concatenate([bodies.box((0.2,) * 3, (0.8,) * 3), bodies.box((0.4,) * 3, (0.6,) * 3)[:, ::-1]])
     lid = bodies.box((0.2, 0.2, 0.83), (0.8, 0.8, 0.87))
     options = {"domain": (-0.5,) * 3 + (1.5,) * 3, "level": 5, "wall": "fitted", "output": tmp_path / "m.h5"}
-    with pytest.warns(Warning, match="pockets|gaps cells=4|left the surface") as caught:
+    with pytest.warns(Warning, match="gaps cells=4|left the surface") as caught:
         report = octmesh.build(bodies.surface(shell, lid), **options).fitted.report
-    assert (report["pockets"], report["components"]) == (1, 1)
+    assert (report["pockets"], report["components"]) == (0, 1)
     assert any("closed gaps" in str(warning.message) for warning in caught)
-    assert 0.24 + 0.4 < report["unreached_area"] < 0.24 + 2 * 0.36
+    assert 0.4 < report["unreached_area"] < 2 * 0.36
     assert any(z > 0.79 for _, _, z in report["unreached_places"])
     assert (tmp_path / "m-unfitted.vtk").read_text().startswith("# vtk")
     built("ball", output=tmp_path / "m.h5")
