@@ -72,7 +72,7 @@ def build(surfaces: tuple[str, ...], as_json: bool, quiet: bool, **flags: Any) -
       octmesh build bunny.stl --level 10
       octmesh build hull.stl rudder.stl.gz --cell-size 0.01 -o ship.h5
       octmesh build hill.stl --level 7 --domain 0 0 0 2000 2000 1000 --periodic xy
-      octmesh build car.stl --level 9 --refine 'edges level=11' --fields cut_cells --keep fluid
+      octmesh build car.stl --level 9 --refine "edges level=11" --fields cut_cells --keep fluid
       octmesh build car.stl --cell-size 0.02 --layers 3 --format openfoam --export case
       octmesh build case.toml --dry-run
       mpiexec -n 8 octmesh build bunny.stl --level 16 --fields nodes
@@ -105,7 +105,7 @@ def batch(
     Examples:
       octmesh batch cad/*.stl --level 9 -o meshes
       octmesh batch hull.stl --sweep level=8,9,10 --sweep balance=face,corner --csv > study.csv
-      octmesh batch cases/*.toml --sweep 'trees=1 1 1,2 2 2' --dry-run
+      octmesh batch cases/*.toml --sweep "trees=1 1 1,2 2 2" --dry-run
     """
 
     def work() -> Report:

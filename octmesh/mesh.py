@@ -4,7 +4,6 @@ A mesh's cells never change: adapting one gives another. Under MPI each rank hol
 ranks call the methods marked collective, in the same order. An error on one rank is raised on all.
 """
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -49,7 +48,7 @@ from octmesh.forest.tables import Table, checked_table, face_table, moved_table,
 from octmesh.forest.view import Batch, checked_mask
 from octmesh.graphs.quality import PartQuality
 from octmesh.io.meshes.coarse_file import coarse_mesh_from
-from octmesh.io.native.mesh_file import mesh_path, viewer_path
+from octmesh.io.native.mesh_file import mesh_path
 from octmesh.io.native.mesh_writer import write_mesh
 from octmesh.keys.cells import Cells
 from octmesh.mesh_data import MeshData, Scope, built_in_all
@@ -175,16 +174,14 @@ class Mesh(MeshData, Finding):
         mesh = self._with(self.forest, checked_fields(self.fields, self.forest), self.balance, self._tables())
         if self.ranks > 1 and "part" not in mesh.fields:
             mesh = mesh.with_built_fields({"part": self._rank_labels()}, "mesh")
-        files = write_mesh(mesh, self.checksum, mesh_path(path), with_xdmf=xdmf and not self.fitted)
-        viewer = viewer_path(files[0])
-        if xdmf and self.fitted:
-            from octmesh.io.exports import dispatch, formats
+        if not (xdmf and self.fitted):
+            return write_mesh(mesh, self.checksum, mesh_path(path), with_xdmf=xdmf)
+        from octmesh.io.exports import dispatch, formats
 
-            return files + dispatch.export_to(dispatch.Target(formats.FORMATS["vtu"], viewer, {}), mesh).files
-        if self.rank == 0:
-            with contextlib.suppress(OSError):
-                viewer.unlink()  # It would show an earlier mesh.
-        return files
+        def write_viewer(viewer: Path) -> None:
+            dispatch.export_to(dispatch.Target(formats.FORMATS["vtu"], viewer, {}), mesh)
+
+        return write_mesh(mesh, self.checksum, mesh_path(path), with_xdmf=False, write_viewer=write_viewer)
 
     def to_pyvista(self, *, fields: str | Sequence[str] | None = None, sub_cells: bool = False) -> Any:
         """A `pyvista.UnstructuredGrid` of the cells in their order, with `level` and the fields."""

@@ -10,6 +10,7 @@ import shutil
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -21,6 +22,29 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if
 
 _temporaries: set[Path] = set()
 forks.in_child(_temporaries.clear)
+# The threads that must not be cut short.
+_deferring: set[int] = set()
+forks.in_child(_deferring.clear)
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[None]:
+    """Let a short block run to its end. A signal that comes meanwhile has its effect afterwards."""
+    received: list[int] = []
+
+    def pass_on() -> None:
+        if received:
+            signal.raise_signal(received[0])
+
+    with contextlib.ExitStack() as stack:
+        stack.callback(pass_on)
+        _deferring.add(threading.get_ident())
+        stack.callback(_deferring.discard, threading.get_ident())
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if signal.getsignal(number) not in (None, signal.SIG_IGN):
+                    stack.callback(signal.signal, number, signal.signal(number, lambda got, _: received.append(got)))
+        yield
 
 
 @contextlib.contextmanager
@@ -58,6 +82,8 @@ def answered(last_words: Callable[[], None]) -> Iterator[None]:
         if received and not is_over.wait(_GRACE_SECONDS):
             with contextlib.suppress(OSError):
                 last_words()
+            while _deferring:
+                time.sleep(0.001)
             for path in list(_temporaries):
                 remove(path)
             os._exit(EXIT_CODE)

@@ -1,6 +1,8 @@
 """Numbers and lists as people read them. Sizes are decimal: 1 GB is 10^9 bytes."""
 
+import re
 import shlex
+import sys
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
@@ -41,9 +43,18 @@ def place_text(point: Iterable[float]) -> str:
 
 def patch_flag(name: str, level: int) -> str:
     """Give the rule that refines a patch, as it is typed in a shell."""
-    quote = "'" if '"' in name else '"'
+    quote = '"' if "'" in name else "'"
     word = name if shlex.quote(name) == name else f"{quote}{name}{quote}"
-    return "--refine " + shlex.quote(f"patch name={word} level={level}")
+    return "--refine " + quoted(f"patch name={word} level={level}")
+
+
+def quoted(word: str) -> str:
+    """Give a word as it is typed in this system's shell. Double quotes serve every shell, where they will do."""
+    if re.fullmatch(r"[\w./+-]+", word, re.ASCII):
+        return word
+    if sys.platform == "win32":
+        return '"' + word.replace('"', '""') + '"'
+    return shlex.quote(word) if re.search(r'["$`\\!]', word) else f'"{word}"'
 
 
 def some_text(items: Sequence[str], listed: int = 4) -> str:

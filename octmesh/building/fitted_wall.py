@@ -257,7 +257,7 @@ def _expected_cells(forest: Forest, target: Target, stacks: Stacks) -> Floats:
 
 def _warn(report: Report, firsts: dict[str, float], surface_area: float, finer_level: int, lines: Path | None) -> None:
     # A tilted gap needs 3.5 cells. The rule goes only as far as it must, so its level may be generous.
-    cure = f"--refine 'gaps cells=4 level={finer_level + 1}'"
+    cure = f'--refine "gaps cells=4 level={finer_level + 1}"'
     see = f"; {lines} shows where" if lines else ""
     has_closed_gaps = report["unreached_area"] > _NEGLIGIBLE * surface_area
     if has_closed_gaps:
@@ -270,7 +270,7 @@ def _warn(report: Report, firsts: dict[str, float], surface_area: float, finer_l
         advice = "where it spans no closed gap, refine it" if has_closed_gaps else "refine it"
         progress.warn(
             f"{1 - report['on_surface']:.1%} of the wall has left the surface to stay valid; "
-            f"{advice} with --refine 'edges level={finer_level}'{see}"
+            f'{advice} with --refine "edges level={finer_level}"{see}'
         )
     if missing := [name for name, patch in report["patches"].items() if not patch["faces"]]:
         progress.warn(f"the fitted wall has no face in {some_text(missing)}; refine there with --refine patch")

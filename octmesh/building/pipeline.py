@@ -34,9 +34,11 @@ from octmesh.immersed.immersion import Immersion
 from octmesh.io.exports.common import Exported
 from octmesh.io.exports.dispatch import Target, export_to, target_of
 from octmesh.io.exports.formats import FORMATS
+from octmesh.io.files.publish import require_writable
 from octmesh.io.files.streams import stem_of
 from octmesh.io.inputs.points import write_lines
-from octmesh.io.native.outputs import checked_output
+from octmesh.io.native.mesh_file import viewer_path
+from octmesh.io.native.outputs import checked_output, require_rebuildable
 from octmesh.keys.cells import Cells
 from octmesh.mesh import Mesh
 from octmesh.parallel.communicator import Communicator, communicator
@@ -255,7 +257,13 @@ def _with_parts_settled(options: Options, ranks: int) -> Options:
 def _output_of(job: Job) -> Path | None:
     if job.options.output is None or job.options.dry_run:
         return None
-    return checked_output(job.options.output, _stem_of(job), job.inputs, job.options.xdmf)
+    output = checked_output(job.options.output, _stem_of(job), job.inputs, job.options.xdmf)
+    require_rebuildable(output)
+    if job.options.is_fitted:
+        require_writable(marks_file(output))
+        if job.options.xdmf and not job.export:
+            require_writable(viewer_path(output))
+    return output
 
 
 def _export_target(job: Job, mesh_file: Path | None) -> Target | None:

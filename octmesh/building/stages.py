@@ -118,7 +118,7 @@ def count_zones(mesh: Mesh, *, may_be_empty: bool) -> dict[str, int]:
         if not count and not may_be_empty:
             raise OctmeshError(
                 f"the zone {name!r} holds no cell's centre; check where it lies, or refine it with "
-                "--refine 'inside file=FILE'"
+                '--refine "inside file=FILE"'
             )
     return counts
 

@@ -76,7 +76,7 @@ mesh_flags = _stacked(
         type=Words(FLAG_RULES),
         multiple=True,
         metavar="RULE",
-        help=f"Refine further, as in 'edges level=9'. Repeatable. One of: {', '.join(FLAG_RULES)}.",
+        help=f'Refine further, as in "edges level=9". Repeatable. One of: {", ".join(FLAG_RULES)}.',
     ),
     click.option("--buffer", type=int, metavar="N", help="Keep N cells of each level round the next finer one."),
     choice(

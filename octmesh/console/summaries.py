@@ -2,11 +2,10 @@
 
 import math
 import os
-import shlex
 from collections.abc import Iterator, Sequence
 
 from octmesh.base.reporting import Report
-from octmesh.base.wording import count_text, place_text, product_text, size_text
+from octmesh.base.wording import count_text, place_text, product_text, quoted, size_text
 from octmesh.console.terminal import aligned
 
 _LEVELS_A_LINE = 5
@@ -313,7 +312,7 @@ def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
     files = report["files"]
     yield from _plain_file_rows(report)
     if files:
-        name = shlex.quote(("./" if files[0][0] == "-" else "") + files[0])
+        name = quoted(("./" if files[0][0] == "-" else "") + files[0])
         yield "look inside", f"octmesh plot {name}" + " --field part" * ("parts" in report)
         if "fitted" in report:
             yield "", f"or, for the layers: octmesh plot {name} --zoom wall"

@@ -37,6 +37,6 @@ def _value(flag: click.Parameter, text: str) -> Any:
     if not groups or len(groups[-1]) < flag.nargs or (groups[1:] and not flag.multiple):
         example = ",".join(" ".join(digit * flag.nargs) for digit in "12")
         raise UsageError(
-            f"each value of {flag.name} has {flag.nargs} numbers, as in --sweep '{flag.name}={example}'; not {text!r}"
+            f'each value of {flag.name} has {flag.nargs} numbers, as in --sweep "{flag.name}={example}"; not {text!r}'
         )
     return groups if flag.multiple else numbers

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from octmesh.base.errors import UsageError
 from octmesh.base.text import printable
+from octmesh.io.files.ownership import MARK
 from octmesh.io.files.publish import names_folder, replacing, require_writable
 
 INK = "#26303d"
@@ -62,4 +63,6 @@ def picture_path(given: Any, stem: str, inputs: Iterable[str | os.PathLike[str]]
 def save(figure: Figure, path: Path) -> None:
     kind = path.suffix.lower()[1:]
     with styled(), replacing(path) as temporary:
-        figure.savefig(temporary, format=kind, metadata={"Date": None} if kind == "svg" else None)
+        figure.savefig(
+            temporary, format=kind, metadata={"Description": MARK} | ({"Date": None} if kind == "svg" else {})
+        )

@@ -122,4 +122,4 @@ def _rules_to_split(forest: Forest, faces: Ints) -> Iterator[str]:
         else:
             high[axis] = low[axis] + thickness
         low_text, high_text = (numbers_text(corner).replace(" ", ",") for corner in (low, high))
-        yield f"--refine 'box low={low_text} high={high_text} level={level}'"
+        yield f'--refine "box low={low_text} high={high_text} level={level}"'

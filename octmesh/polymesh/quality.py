@@ -2,9 +2,13 @@
 
 A face's or cell's *fault* is a whole number: 0 within the limits, and the larger the further it is beyond them. A rank
 has all faces of its cells, in the order of the whole mesh, so no figure depends on the ranks or the threads.
+
+The two forks differ in the centre of a face that is warped or concave. openfoam.com weights its triangles by their
+areas, and openfoam.org by their *projected* areas. Figures are the former's, and faults may be those of both.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +40,18 @@ class Limits(NamedTuple):
 CHECK_MESH = Limits(math.cos(math.radians(70)), 4.0, 1000.0, 0.0, 1e-12)
 
 
+class _Reading(NamedTuple):
+    """What one fork's formulas say."""
+
+    is_projected: bool
+    centres: Floats
+    aspect_ratios: Array
+    cell_faults: Int32s
+    face_faults: Int32s
+    # [face, non-orthogonality or skewness], in a byte each. That is enough to find the worst faces again.
+    grades: Bytes
+
+
 class Inspection:
     """The faults of a mesh whose points may move. `points` and `point_map` have more ghosts than the mesh's."""
 
@@ -49,31 +65,32 @@ class Inspection:
         self._flat_axis = "xyz".index(flat_patches[0][0]) if flat_patches else -1
         if flat_patches:  # The thickness of a 2D case has nothing to do with its cells.
             self.limits = limits._replace(area=limits.area * 1e-8)
-        self.centres = np.zeros((len(self.cell_map), 3))
-        self.face_faults = np.zeros(len(cells), np.int32)
-        # [face, non-orthogonality or skewness], in a byte each. That is enough to find the worst faces again.
-        self._grades = np.zeros((len(cells), 2), np.uint8)
-        self._aspect_ratios = np.zeros(mesh.cell_count, np.float32)
-        self._cell_faults = np.zeros(mesh.cell_count, np.int32)
         # For each owned cell: its own fault and its faces'.
         self.faults = np.zeros(mesh.cell_count, np.int32)
         self.faulty_cells: Ints = np.empty(0, np.int64)
+        self._readings = [self._new_reading(is_projected=False)]
+        self.centres = self._readings[0].centres
         self._sieve = Sieve(max(len(cells), len(self.cell_map)))
 
     def measure_all(self) -> None:
         """Collective."""
-        count = len(self.faults)
-        map_threads(lambda span: self._measure_cells(np.arange(span.start, span.stop)), spans(count, _SPAN))
-        self.cell_map.refresh(self.centres)
-        pieces = spans(len(self.face_faults), _SPAN)
-        map_threads(lambda span: self._measure_faces(np.arange(span.start, span.stop)), pieces)
-        _add_faults(self.faces.of_cell, np.arange(count), self.face_faults, self._cell_faults, self.faults)
-        self.faulty_cells = np.flatnonzero(self.faults)
+        self._measure_all(self._readings[0])
+
+    def heed_both_forks(self) -> None:
+        """Collective. From now on, count openfoam.org's faults too. Moves take twice as long to measure after it."""
+        if len(self._readings) == 1:
+            self._readings.append(self._new_reading(is_projected=True))
+            self._measure_all(self._readings[1])
 
     def worst_figures(self) -> dict[str, float]:
         """Collective. As they were last measured."""
-        leaning, skewed = (np.flatnonzero(grades == grades.max(initial=0)) for grades in self._grades.T)
-        figures = -self._measure_faces(leaning)[0], self._measure_faces(skewed)[1], self._aspect_ratios.max(initial=1)
+        reading = self._readings[0]
+        leaning, skewed = (np.flatnonzero(grades == grades.max(initial=0)) for grades in reading.grades.T)
+        figures = (
+            -self._measure_faces(reading, leaning)[0],
+            self._measure_faces(reading, skewed)[1],
+            reading.aspect_ratios.max(initial=1),
+        )
         cosine, skewness, aspect_ratio = np.max(self.cell_map.comm.allgather(figures), axis=0).tolist()
         angle = math.degrees(math.acos(min(max(-cosine, -1), 1)))
         return {"non_orthogonality": angle, "skewness": skewness, "aspect_ratio": aspect_ratio}
@@ -81,16 +98,19 @@ class Inspection:
     def measure(self, cells: Array) -> None:
         """Collective. After points have moved, for all owned cells that have any of those. Cells may repeat."""
         cells = self._sieve.distinct(cells)
-        map_threads(lambda span: self._measure_cells(cells[span]), spans(len(cells), _SPAN))
         owned = len(self.faults)
-        old_ghosts = self.centres[owned:].copy()
-        self.cell_map.refresh(self.centres)
-        moved_ghosts = owned + np.flatnonzero((old_ghosts != self.centres[owned:]).any(axis=1))
-        faces = self._sieve.distinct(self.faces.of_cell.take(np.concatenate([cells, moved_ghosts])).entries)
-        map_threads(lambda span: self._measure_faces(faces[span]), spans(len(faces), _SPAN))
+        moved_cells = [cells]
+        for reading in self._readings:
+            self._in_spans(self._measure_cells, reading, cells)
+            old_ghosts = reading.centres[owned:].copy()
+            self.cell_map.refresh(reading.centres)
+            moved_cells.append(owned + np.flatnonzero((old_ghosts != reading.centres[owned:]).any(axis=1)))
+        faces = self._sieve.distinct(self.faces.of_cell.take(np.concatenate(moved_cells)).entries)
+        for reading in self._readings:
+            self._in_spans(self._measure_faces, reading, faces)
         beside = self.faces.cells.take(faces, axis=0).reshape(-1)
         changed = self._sieve.distinct(beside[(beside >= 0) & (beside < owned)])
-        _add_faults(self.faces.of_cell, changed, self.face_faults, self._cell_faults, self.faults)
+        self._add_faults(changed)
         candidates = np.concatenate([self.faulty_cells, changed])
         self.faulty_cells = self._sieve.distinct(candidates[self.faults[candidates] > 0])
 
@@ -100,13 +120,37 @@ class Inspection:
         _geometry(self.faces.vertices, self.points, faces, centres, vectors)
         return centres, vectors
 
-    def _measure_cells(self, cells: Ints) -> None:
-        results = self.centres, self._aspect_ratios, self._cell_faults
-        _measure_cells(self.faces, self.points, self.limits, self._flat_axis, cells, *results)
+    def _new_reading(self, *, is_projected: bool) -> _Reading:
+        cells, faces = len(self.faults), len(self.faces.cells)
+        of_cells = np.zeros((len(self.cell_map), 3)), np.zeros(cells, np.float32), np.zeros(cells, np.int32)
+        return _Reading(is_projected, *of_cells, np.zeros(faces, np.int32), np.zeros((faces, 2), np.uint8))
 
-    def _measure_faces(self, faces: Ints) -> tuple[float, float]:
+    def _measure_all(self, reading: _Reading) -> None:
+        count = len(self.faults)
+        map_threads(lambda span: self._measure_cells(reading, np.arange(span.start, span.stop)), spans(count, _SPAN))
+        self.cell_map.refresh(reading.centres)
+        pieces = spans(len(reading.face_faults), _SPAN)
+        map_threads(lambda span: self._measure_faces(reading, np.arange(span.start, span.stop)), pieces)
+        self._add_faults(np.arange(count))
+        self.faulty_cells = np.flatnonzero(self.faults)
+
+    @staticmethod
+    def _in_spans(work: Callable[[_Reading, Ints], object], reading: _Reading, listed: Ints) -> None:
+        map_threads(lambda span: work(reading, listed[span]), spans(len(listed), _SPAN))
+
+    def _add_faults(self, cells: Ints) -> None:
+        self.faults[cells] = 0
+        for reading in self._readings:
+            _add_faults(self.faces.of_cell, cells, reading.face_faults, reading.cell_faults, self.faults)
+
+    def _measure_cells(self, reading: _Reading, cells: Ints) -> None:
+        results = reading.centres, reading.aspect_ratios, reading.cell_faults
+        _measure_cells(self.faces, self.points, self.limits, reading.is_projected, self._flat_axis, cells, *results)
+
+    def _measure_faces(self, reading: _Reading, faces: Ints) -> tuple[float, float]:
         """Gives their least cosine and their most skewness."""
-        return _measure_faces(self.faces, self.points, self.centres, self.limits, faces, self._grades, self.face_faults)
+        geometry = self.faces, self.points, reading.centres
+        return _measure_faces(*geometry, self.limits, reading.is_projected, faces, reading.grades, reading.face_faults)
 
 
 def quality_fault(mesh: PolyMesh) -> str | None:
@@ -123,7 +167,7 @@ def quality_fault(mesh: PolyMesh) -> str | None:
 
 
 @helper
-def face_geometry(vertices: Incidence, points: Floats, face: int) -> tuple[Vector, Vector]:
+def face_geometry(vertices: Incidence, points: Floats, face: int, is_projected: bool) -> tuple[Vector, Vector]:
     """The centre and the area vector, by a fan of triangles round the mean of the vertices."""
     first, stop = vertices.offsets[unsigned(face)], vertices.offsets[unsigned(face + 1)]
     last = vector(points[unsigned(vertices.entries[unsigned(stop - 1)])])
@@ -141,13 +185,22 @@ def face_geometry(vertices: Incidence, points: Floats, face: int) -> tuple[Vecto
         moment = moved(moment, size, moved(start, 1.0, end))
         weight += size
         start = end
+    if is_projected:
+        normal = scaled(area, 1 / (length(area) + _TINY))
+        moment, weight = (0.0, 0.0, 0.0), 0.0
+        for place in range(first, stop):
+            end = minus(vector(points[unsigned(vertices.entries[unsigned(place)])]), mean)
+            size = dot(cross(start, end), normal)
+            moment = moved(moment, size, moved(start, 1.0, end))
+            weight += size
+            start = end
     return moved(mean, 1 / (3 * weight + _TINY), moment), area
 
 
 @kernel
 def _geometry(vertices: Incidence, points: Floats, faces: Ints, centres: Floats, vectors: Floats) -> None:
     for index, face in enumerate(faces):
-        centre, area = face_geometry(vertices, points, face)
+        centre, area = face_geometry(vertices, points, face, False)
         store(centre, centres[index])
         store(area, vectors[index])
 
@@ -167,6 +220,7 @@ def _measure_cells(
     faces: CellFaces,
     points: Floats,
     limits: Limits,
+    is_projected: bool,
     flat_axis: int,
     cells: Ints,
     centres: Floats,
@@ -184,7 +238,7 @@ def _measure_cells(
         volume = 0.0
         for place in range(first, stop):
             face = faces.of_cell.entries[unsigned(place)]
-            centre, area = face_geometry(faces.vertices, points, face)
+            centre, area = face_geometry(faces.vertices, points, face, is_projected)
             centre = minus(centre, origin)
             if faces.cells[unsigned(face), 0] != cell:
                 area = scaled(area, -1.0)
@@ -240,12 +294,19 @@ def _least_tetrahedron(
 
 @kernel
 def _measure_faces(
-    faces: CellFaces, points: Floats, centres: Floats, limits: Limits, listed: Ints, grades: Bytes, faults: Int32s
+    faces: CellFaces,
+    points: Floats,
+    centres: Floats,
+    limits: Limits,
+    is_projected: bool,
+    listed: Ints,
+    grades: Bytes,
+    faults: Int32s,
 ) -> tuple[float, float]:
     vertices = faces.vertices
     least_cosine, most_skewness = 1.0, 0.0
     for face in listed:
-        centre, area = face_geometry(vertices, points, face)
+        centre, area = face_geometry(vertices, points, face, is_projected)
         size = length(area)
         if not size > 0:
             faults[face] = _fault(np.inf)
@@ -309,4 +370,4 @@ def _add_faults(of_cell: Incidence, cells: Ints, face_faults: Int32s, cell_fault
         total = cell_faults[cell]
         for place in range(of_cell.offsets[cell], of_cell.offsets[cell + 1]):
             total += face_faults[unsigned(of_cell.entries[unsigned(place)])]
-        faults[cell] = total
+        faults[cell] += total

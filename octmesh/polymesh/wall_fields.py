@@ -46,7 +46,7 @@ def _centres(mesh: PolyMesh, boundary_faces: Ints) -> tuple[Floats, Floats]:
     """Collective. Of the owned cells, and of those faces."""
     inspection = Inspection(mesh, CHECK_MESH)
     inspection.measure_all()
-    first = len(inspection.face_faults) - mesh.patch_offsets[-1]
+    first = len(inspection.faces.cells) - mesh.patch_offsets[-1]
     return inspection.centres[: mesh.cell_count], inspection.geometry(first + boundary_faces)[0]
 
 

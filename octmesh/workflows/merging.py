@@ -42,7 +42,9 @@ def merge(
     with progress.stage("merge"):
         if parts.kind != "octree":
             target = Path(output, stem + parts.whole_suffix) if names_folder(output) else output
-            files, facts = merge_grids(parts, grid_output(target, parts.files), as_text=ascii)
+            files, facts = merge_grids(
+                parts, grid_output(target, parts.files, is_named=target is output), as_text=ascii
+            )
         else:
             files = [checked_output(output, stem, parts.files, xdmf)]
             facts = merge_octrees(parts, files[0])

@@ -49,7 +49,7 @@ def renumber(
     target = None if output is None else grid_output(output, [mesh])
     extra = [] if permutations is None else [Path(os.fspath(permutations).removesuffix(".npz") + ".npz")]
     for path in extra:
-        require_writable(path, paths_among([mesh]))
+        require_writable(path, paths_among([mesh]), has_mark=False)
     with progress.stage("read"):
         grid = grid_from(mesh)
     with progress.stage("renumber"):
@@ -59,7 +59,7 @@ def renumber(
     with progress.stage("write"):
         files = write_grid(new, target, as_text=ascii) if target else []
         for path in extra:
-            with replacing(path) as temporary, temporary.open("wb") as file:
+            with replacing(path, has_mark=False) as temporary, temporary.open("wb") as file:
                 np.savez(file, point_permutation=points, cell_permutation=cells)
     return Renumbered(to_meshio(new), points, cells, before, after, files + extra)
 

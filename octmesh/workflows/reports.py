@@ -83,8 +83,8 @@ def inspect_report(surfaces: Sequence[str], edges: str | None, skin: str | None 
         if name is not None
     }
     job = job_from(list(surfaces), {"level": MAX_LEVEL})
-    for path in outputs.values():
-        require_writable(path, job.inputs)
+    for suffix, path in outputs.items():
+        require_writable(path, job.inputs, has_mark=suffix != ".stl")
     with progress.stage("read"):
         surface = shared_surface(job.sources, communicator()).scaled(job.options.scale)
     with progress.stage("inspect"):
@@ -94,7 +94,7 @@ def inspect_report(surfaces: Sequence[str], edges: str | None, skin: str | None 
         if edges is not None:
             write_lines(outputs[".vtk"], np.concatenate(bad_edges), np.repeat((0, 1), list(map(len, bad_edges))))
         if skin is not None:
-            with replacing(outputs[".stl"]) as path:
+            with replacing(outputs[".stl"], has_mark=False) as path:
                 stl.write(path, _solids_of(walls, surface.patch_names), as_text=True)
     report = findings._asdict() | {"open_edges": len(bad_edges[0]), "non_manifold_edges": len(bad_edges[1])}
     del report["repairs"]

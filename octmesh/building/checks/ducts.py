@@ -1,12 +1,12 @@
 """Refusing an open body in a stream, where the fluid may just as well be meant to flow through it."""
 
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
 
 from octmesh.base.arrays import Ints
 from octmesh.base.errors import OctmeshError
+from octmesh.base.wording import quoted
 from octmesh.geometry.triangles import area_vectors, areas_of, clipped_to_box
 from octmesh.geometry.vectors import lengths
 from octmesh.graphs.components import UnionFind
@@ -37,7 +37,7 @@ def require_no_duct(immersion: Immersion) -> None:
             file = surface.sources[source].file
             raise OctmeshError(
                 f"{file} {fault}, so it may be a solid or a thin duct; give --caps to close it, --sheet "
-                f"{shlex.quote(file)} for flow on both sides of it, or --fluid inside for flow through it alone"
+                f"{quoted(file)} for flow on both sides of it, or --fluid inside for flow through it alone"
             )
 
 

@@ -50,7 +50,7 @@ class Checks:
         level = len(self.walls.forest.cells_per_level) + self._attempts_left + 1
         raise OctmeshError(
             f"{verdict.fault}, and cells {2**MOST_EXTRA_LEVELS} times smaller than asked for would not mend that; "
-            f"make all cells smaller, or add --refine 'gaps cells=4 level={level}'{leaving}"
+            f'make all cells smaller, or add --refine "gaps cells=4 level={level}"{leaving}'
         )
 
     def refine_patches(self, is_chosen: Bools) -> None:

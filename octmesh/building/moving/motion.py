@@ -12,7 +12,7 @@ from octmesh.surface.placement import Placement
 
 SERIES_KEYS = ("motion", "steps", "time_step")
 _STEADY_KEYS = ("turn", "axis", "centre", "shift")
-_MOST_STEPS = 10**6
+MOST_STEPS = 10**6
 
 
 class Motion(NamedTuple):
@@ -59,7 +59,7 @@ def series_from(settings: Mapping[str, Any]) -> Series | None:
     paths = {motion.name: len(motion.path) for motion in motions if motion.path}
     if "steps" not in given and not paths:
         raise UsageError("a motion needs a number of steps; add a line such as steps = 36, above the first table")
-    steps = whole_number("steps", given.get("steps", max(paths.values(), default=0)), 1, _MOST_STEPS)
+    steps = whole_number("steps", given.get("steps", max(paths.values(), default=0)), 1, MOST_STEPS)
     for name, count in paths.items():
         if count != steps:
             raise UsageError(f"the path of {name!r} has {count:,} placements; give one for each of the {steps:,} steps")

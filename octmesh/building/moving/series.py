@@ -1,5 +1,10 @@
-"""A build's mesh and its steps, each in a file of its own, with one XDMF file that viewers play."""
+"""A build's mesh and its steps, each in a file of its own, with one XDMF file that viewers play.
 
+A series is one result: all its files take the place of an older one's together, or none does.
+"""
+
+import functools
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,15 +12,18 @@ from typing import Any
 
 from octmesh.base import progress
 from octmesh.base.errors import UsageError
-from octmesh.building.moving.motion import Series
+from octmesh.building.moving.motion import MOST_STEPS, Series
 from octmesh.building.moving.placing import checked_placements
 from octmesh.building.moving.stepping import move
 from octmesh.building.moving.velocities import uses_time_step
 from octmesh.building.options import Options
 from octmesh.building.sources import Job
-from octmesh.io.files.publish import replacing, require_writable, writing
+from octmesh.io.exports.shared_files import published
+from octmesh.io.files.ownership import is_marked
+from octmesh.io.files.publish import replacing_several, require_writable
 from octmesh.io.native import xdmf
-from octmesh.io.native.mesh_file import XDMF_SUFFIX
+from octmesh.io.native.mesh_file import collection_path, step_path
+from octmesh.io.native.outputs import checked_output, require_rebuildable, viewers_files
 from octmesh.mesh import Mesh
 from octmesh.surface.placement import Placement
 from octmesh.surface.surface import Surface
@@ -41,20 +49,40 @@ def require_series(series: Series, job: Job, surfaces: Sequence[Surface], output
     elif output is None:
         raise UsageError("a series goes into files; give output too, or call move yourself")
     elif rank == 0:
-        require_writable(_collection_of(output), job.inputs)
+        require_writable(collection_path(output), job.inputs)
+        for path in _old_steps(output, series.steps):
+            checked_output(path, "", job.inputs, job.options.xdmf)
+            require_rebuildable(path)
 
 
 def write_series(series: Series, mesh: Mesh, options: Options, output: Path) -> tuple[list[Path], dict[str, Any]]:
     """Collective. The files of the first mesh and the collection, and the report on all steps."""
-    comm = mesh.forest.comm
+    stage = functools.partial(replacing_several, output, belonging=functools.partial(_old_files, steps=series.steps))
+    with published(stage, mesh.forest.comm) as (first, _):
+        files, report = _write_steps(series, mesh, options, first)
+    report["files"] = [os.fspath(output.with_name(path.name)) for path in report["files"]]
+    return [output.with_name(path.name) for path in files], report
+
+
+def _old_steps(output: Path, steps: int) -> list[Path]:
+    """List the files that have the names of these steps, and those of ours that go on from there without a gap."""
+    paths = [path for step in range(1, steps + 1) if (path := step_path(output, step, steps)).exists()]
+    # A series of more steps has wider numbers.
+    for most in (10**digits - 1 for digits in range(4, len(str(MOST_STEPS)) + 1)):
+        following = (step_path(output, step, most) for step in itertools.count(1))
+        paths += itertools.takewhile(lambda path: path.is_file() and is_marked(path), following)
+    return list(dict.fromkeys(paths))
+
+
+def _old_files(output: Path, steps: int) -> list[Path]:
+    old_steps = _old_steps(output, steps)
+    return [*old_steps, *(file for path in (output, *old_steps) for file in viewers_files(path))]
+
+
+def _write_steps(series: Series, mesh: Mesh, options: Options, output: Path) -> tuple[list[Path], dict[str, Any]]:
     assert mesh.surface is not None
     starts = _starts(series, [mesh.surface, *mesh.zones])
     time_step = series.time_step if uses_time_step(options.fields) else None
-    collection = _collection_of(output)
-    if comm.rank == 0:
-        with writing(collection):  # An older one would describe files that are about to change.
-            collection.unlink(missing_ok=True)
-
     saved, counts, checksums = [], [], []
     for step in range(series.steps + 1):
         placements = {
@@ -64,26 +92,24 @@ def write_series(series: Series, mesh: Mesh, options: Options, output: Path) -> 
         # Viewers list the fields of the first step, so it gets those that a time step adds too.
         if step or time_step is not None:
             mesh = move(mesh, {name: one.settings() for name, one in placements.items()}, time_step=time_step)
-        path = output.with_stem(f"{output.stem}-{step:0{max(4, len(str(series.steps)))}}") if step else output
         with progress.stage("write"):
-            saved.append(mesh.save(path, xdmf=options.xdmf))
+            saved.append(mesh.save(step_path(output, step, series.steps), xdmf=options.xdmf))
         counts.append(mesh.global_count)
         checksums.append(mesh.checksum)
 
     times = [step * (series.time_step or 1) for step in range(series.steps + 1)]
     files = saved[0]
     if all(len(paths) > 1 for paths in saved):
-        if comm.rank == 0:
-            with replacing(collection) as temporary:
-                xdmf.write_series(temporary, [paths[1] for paths in saved], times)
-        files = [*files, collection]
+        files = [*files, collection_path(output)]
+        if mesh.rank == 0:
+            xdmf.write_series(files[-1], [paths[1] for paths in saved], times)
     elif options.xdmf:
         progress.warn("not every step has an XDMF file, so there is none for the series")
     return files, {
         "times": times,
         "cells": counts,
         "checksums": checksums,
-        "files": [os.fspath(paths[0]) for paths in saved],
+        "files": [paths[0] for paths in saved],
     }
 
 
@@ -98,7 +124,3 @@ def _starts(series: Series, surfaces: Sequence[Surface]) -> dict[str, Placement]
             raise UsageError(f"several bodies are called {motion.name!r}, and placed apart; give each its own name")
         starts[motion.name] = placements.pop()
     return starts
-
-
-def _collection_of(output: Path) -> Path:
-    return output.with_name(f"{output.stem}-series{XDMF_SUFFIX}")

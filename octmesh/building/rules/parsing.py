@@ -60,7 +60,7 @@ def _parsed(flag: str) -> dict[str, object]:
         typed = dict(pair.split("=", 1) for pair in pairs)
     except ValueError:
         raise UsageError(
-            f"--refine takes a rule and its key=value pairs, as in 'edges level=8'; not {flag!r}"
+            f'--refine takes a rule and its key=value pairs, as in "edges level=8"; not {flag!r}'
         ) from None
     settings: dict[str, object] = {"rule": kind.lower()}
     checks = _checks_of(rule_class(kind.lower()))

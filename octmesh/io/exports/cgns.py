@@ -21,6 +21,7 @@ from octmesh.io.exports.common import Exported, Selection, disk_cure
 from octmesh.io.exports.finite_volume import Spelling, finished, naming_of
 from octmesh.io.exports.shared_files import Cursor, published, share_of_rows, shared_file
 from octmesh.io.exports.spelling import warn_of_respelling
+from octmesh.io.files.ownership import MARK
 from octmesh.io.files.publish import replacing, require_disk, writing
 from octmesh.io.native.slabs import Slab, opened_to_write
 from octmesh.parallel.threads import spans
@@ -82,7 +83,8 @@ def write(
     with published(functools.partial(replacing, path), comm) as temporary, writing(path):
         slabs = {}
         if comm.rank == 0:
-            with opened_to_write(temporary, "w") as file:
+            # Some versions of the library find no node unless the root lists them in the order of their creation too.
+            with opened_to_write(temporary, "w", track_order=True) as file:
                 slabs = _lay_out(file, polymesh, boundary, counts, columns, groups, regions)
         slabs = comm.broadcast(slabs)
         with shared_file(temporary, comm) as shared:
@@ -160,6 +162,7 @@ def _lay_out(
     cgns_nodes.start(file)
     node(file, "CGNSLibraryVersion", "CGNSLibraryVersion_t", np.array([_VERSION], np.float32))
     base = node(file, "Base", "CGNSBase_t", np.array([3, 3], np.int32))
+    node(base, "Origin", "Descriptor_t", MARK)
     zone = node(base, "Zone", "Zone_t", np.array([[point_count], [cell_count], [0]], index))
     node(zone, "ZoneType", "ZoneType_t", "Unstructured")
     coordinates = node(zone, "GridCoordinates", "GridCoordinates_t")

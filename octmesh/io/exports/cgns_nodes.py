@@ -21,7 +21,7 @@ _DATA = " data"
 _LONGEST_NAME = 32
 _TYPES = {"i1": "C1", "i4": "I4", "i8": "I8", "f4": "R4", "f8": "R8"}
 # Those of the nodes that the file has beside the user's, and those that CGNS takes for no name.
-_RESERVED = re.compile(r"Zone(Type|BC)?|Grid(Coordinates|Location)|Faces|Cells|Fields|Null|Unspecified|\..*")
+_RESERVED = re.compile(r"Zone(Type|BC)?|Grid(Coordinates|Location)|Origin|Faces|Cells|Fields|Null|Unspecified|\..*")
 
 
 def names(texts: Iterable[str]) -> list[str]:

@@ -62,13 +62,14 @@ def target_of(
         if path == Path() and not (path / format.folder_marker).is_dir():
             path /= stem + suffix
         require_writable_folder(path)
+        format.require_replaceable(path)
     else:
         if is_folder:
             path /= stem + suffix
-        require_writable(path, inputs)
         # Readers go by the ending, and a slip must not cost another mesh.
         if format_of(path) not in (None, format) or path.suffix.lower() in (*SUFFIXES, *XDMF_SUFFIXES):
             raise UsageError(f"{path} is named as another kind of file; give -o a name that ends in {suffix}")
+        require_writable(path, inputs)
     return Target(format, path, given)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from octmesh.base.arrays import Array
 from octmesh.io.exports.shared_files import Cursor, SharedFile, share_of_rows, shared_file
 from octmesh.io.exports.spelling import distinct_names
+from octmesh.io.files.ownership import seal
 from octmesh.io.native import xdmf
 from octmesh.parallel.communicator import Communicator
 from octmesh.parallel.threads import spans
@@ -26,13 +27,23 @@ HEAD_BYTES = 2**14
 _COUNT_BYTES = 12
 
 
+def header(kind: str, name: str, is_binary: bool) -> bytes:
+    values = {"version": 2.0, "format": "binary" if is_binary else "ascii", "arch": '"LSB;label=32;scalar=64"'}
+    return entries({"FoamFile": values | {"class": kind, "object": name}}).encode() + b"\n"
+
+
 @contextlib.contextmanager
 def opened(path: Path, kind: str, comm: Communicator, *, is_binary: bool = True) -> Iterator[SharedFile]:
-    header = {"version": 2.0, "format": "binary" if is_binary else "ascii", "arch": '"LSB;label=32;scalar=64"'}
-    header |= {"class": kind, "object": path.name}
     with shared_file(path, comm) as file:
-        file.append(entries({"FoamFile": header}).encode() + b"\n")
+        file.append(header(kind, path.name, is_binary))
         yield file
+
+
+def seal_shared(path: Path, comm: Communicator) -> None:
+    """Seal a file once all ranks have written their shares. This is collective."""
+    comm.allgather(None)
+    if comm.rank == 0:
+        seal(path)
 
 
 class List:

@@ -4,7 +4,7 @@ import contextlib
 import gzip
 import re
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from pathlib import Path
 
 from octmesh.io.exports.foam_files import HEAD_BYTES
@@ -13,11 +13,14 @@ _TIME = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
 _FIELD = re.compile(rb"\bclass\s+(vol|surface|point)\w+.*?internalField\s+nonuniform\s+List<\w+>\s*(\d+)", re.DOTALL)
 
 
-def leftovers(case: Path, counts: Mapping[str, int], parts: int, processor_cells: Sequence[int]) -> list[str]:
-    """`counts` are the lengths of "vol", "surface" and "point" fields. The last are those of the written processors."""
+def leftovers(
+    case: Path, counts: Mapping[str, int], parts: int, processor_cells: Sequence[int], new: Set[Path]
+) -> list[str]:
+    """`counts` are the lengths of "vol", "surface" and "point" fields. `new` are the files just written."""
     stale = list(_in_time_folders(case, counts))
     if _says_otherwise(path := case / "constant/cellDecomposition", rb"}\s*(\d+)\s*\(", counts["vol"]):
         stale.append(path)
+    stale += [folder for folder in case.glob("constant/polyMesh/sets") if any(folder.glob("*"))]
     # The regions that splitMeshRegions made of an older mesh.
     stale += sorted(path.parent for path in case.glob("constant/*/polyMesh/cellRegionAddressing*"))
     path = case / "system/decomposeParDict"
@@ -26,7 +29,7 @@ def leftovers(case: Path, counts: Mapping[str, int], parts: int, processor_cells
     written = {f"processor{number}": cells for number, cells in enumerate(processor_cells)}
     for folder in sorted([*case.glob("processor[0-9]*"), *case.glob("processors[0-9]*")]):
         stale += _in_time_folders(folder, {"vol": written[folder.name]}) if folder.name in written else [folder]
-    return [path.relative_to(case).as_posix() for path in stale]
+    return [path.relative_to(case).as_posix() for path in stale if path not in new]
 
 
 def _in_time_folders(case: Path, counts: Mapping[str, int]) -> Iterator[Path]:

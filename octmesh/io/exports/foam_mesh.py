@@ -32,6 +32,8 @@ def foam_patches(mesh: PolyMesh, boundary: Boundary) -> FoamPatches:
             settings["neighbourPatch"] = mesh.patches[patch.partner].name
             settings["transform"] = "translational"
             settings["separationVector"] = f"({' '.join(map(repr, patch.separation))})"
+            # The other fork reads this one first, and means the way from the partner to the patch.
+            settings["separation"] = f"({' '.join(repr(0.0 - length) for length in patch.separation)})"
     return patches
 
 
@@ -103,10 +105,12 @@ def _write_boundary(path: Path, patches: FoamPatches, starts: Sequence[int], com
     }
     with opened(path, "polyBoundaryMesh", comm, is_binary=False) as file:
         file.append(f"{len(ranges)}\n(\n{foam_files.entries(ranges, '    ')})\n".encode())
+    foam_files.seal_shared(path, comm)
 
 
 def _write_zones(path: Path, zone_type: str, zones: Mapping[str, Mapping[str, Array]], comm: Communicator) -> None:
-    with opened(path, "regIOobject", comm) as file:
+    # The forks and their versions expect different classes, and all take this one in place of any.
+    with opened(path, "dictionary", comm) as file:
         file.append(f"{len(zones)}\n(\n".encode())
         for name, lists in zip(foam_files.words(zones), zones.values(), strict=True):
             file.append(f"{name}\n{{\ntype {zone_type};\n".encode())

@@ -9,9 +9,10 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.wording import some_text
-from octmesh.io.exports.foam_fields import write_field
+from octmesh.io.exports.foam_fields import UsersText, write_field
 from octmesh.io.exports.foam_files import HEAD_BYTES, entries, opened, write_labels
 from octmesh.io.exports.foam_mesh import FoamPatches, write_polymesh
+from octmesh.io.files.ownership import seal
 from octmesh.parallel.communicator import SERIAL
 from octmesh.polymesh.boundary import listed_boundary
 from octmesh.polymesh.decomposition import INTERNAL, Part
@@ -19,8 +20,10 @@ from octmesh.polymesh.decomposition import INTERNAL, Part
 _FIELD_CLASS = re.compile(rb"FoamFile\s*{[^}]*\bclass\s+((?:vol|surface|point)\w+Field)\s*;")
 
 
-def write_processor(case: Path, part: Part, patches: FoamPatches, uniform_fields: Mapping[str, str]) -> None:
-    """`uniform_fields` are those that the case has already, with their classes."""
+def write_processor(
+    case: Path, part: Part, patches: FoamPatches, uniform_fields: Mapping[str, str], users: Mapping[str, UsersText]
+) -> None:
+    """`uniform_fields` are those that only the case has, with their classes. `users` is its text for the part's."""
     folder = case / f"processor{part.number}"
     mesh_folder = folder / "constant" / "polyMesh"
     interfaces = _interfaces(part, list(patches))
@@ -39,12 +42,14 @@ def write_processor(case: Path, part: Part, patches: FoamPatches, uniform_fields
     starts = mesh.cell_count + mesh.patch_offsets[len(patches) :] - mesh.patch_offsets[len(patches)]
     for name, values in part.fields.items():
         beyond = dict(zip(interfaces, np.split(values, starts)[1:-1], strict=True))
-        write_field(folder / "0" / name, mesh, values, patches | interfaces, beyond)
+        text = users[name].for_processor() if name in users else None
+        write_field(folder / "0" / name, mesh, values, patches | interfaces, beyond, text)
     conditions = {name: {"type": patch["type"], "value": "$internalField"} for name, patch in interfaces.items()}
     for name, kind in uniform_fields.items():
         # A dictionary that comes again is merged with the first.
         with opened(folder / "0" / name, kind, SERIAL, is_binary=False) as file:
             file.append(f'#include "../../0/{name}"\n{entries({"boundaryField": conditions})}'.encode())
+        seal(folder / "0" / name)
 
 
 def _interfaces(part: Part, patch_names: list[str]) -> FoamPatches:
@@ -77,11 +82,3 @@ def uniform_fields(case: Path, replaced: Collection[str]) -> dict[str, str]:
     if others:
         progress.warn(f"the processor folders lack {some_text(others)}; run decomposePar -fields if you need that")
     return classes
-
-
-def remove_stale_mesh_files(case: Path, count: int, written: Collection[Path]) -> None:
-    """Those of an older mesh, such as its zones."""
-    for number in range(count):
-        for path in (case / f"processor{number}" / "constant" / "polyMesh").rglob("*"):
-            if path.is_file() and path not in written:
-                path.unlink()

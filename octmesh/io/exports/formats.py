@@ -2,6 +2,7 @@
 
 A format's module has its name, and a function `write(mesh, path, **options) -> Exported`. That is given a mesh which
 the format can hold: each rank's share if the format `is_collective`, and otherwise the whole on one rank.
+If the output is a folder, the module also has `require_replaceable(path)`, which refuses before any work is done.
 This module is light enough for `--help` to import.
 """
 
@@ -60,6 +61,9 @@ class Format(NamedTuple):
 
     def writer(self) -> "Callable[..., Exported]":
         return importlib.import_module(f"octmesh.io.exports.{self.name}").write
+
+    def require_replaceable(self, folder: Path) -> None:
+        importlib.import_module(f"octmesh.io.exports.{self.name}").require_replaceable(folder)
 
     def require_holds(self, forest: "Forest") -> None:
         """Collective."""

@@ -1,6 +1,6 @@
 """An OpenFOAM case: the polyMesh, the fields at time 0, and the least that `system` needs.
 
-An existing case keeps all but its meshes and the fields of the same names.
+In an existing case, only what an earlier export wrote is replaced.
 """
 
 import functools
@@ -18,10 +18,11 @@ from octmesh.forest.partition import part_labels
 from octmesh.io.exports import foam_processors
 from octmesh.io.exports.common import Exported, Selection, parts_of
 from octmesh.io.exports.finite_volume import Spelling, finished, naming_of
-from octmesh.io.exports.foam_fields import field_name, write_field
+from octmesh.io.exports.foam_fields import UsersText, field_name, users_text, write_field
 from octmesh.io.exports.foam_files import MOST_LABELS, words, write_dictionary, write_labels
 from octmesh.io.exports.foam_leftovers import leftovers
 from octmesh.io.exports.foam_mesh import foam_patches, write_polymesh
+from octmesh.io.exports.foam_ownership import MESH, old_mesh_files, settled
 from octmesh.io.exports.shared_files import published
 from octmesh.io.exports.spelling import warn_of_respelling
 from octmesh.io.files.publish import require_disk, updating_folder, writing
@@ -32,7 +33,6 @@ from octmesh.polymesh.mesh import PolyMesh
 from octmesh.polymesh.naming import Assignments
 
 _SPELLING = Spelling(words, "OpenFOAM needs plain and different names that it does not reserve")
-_MESH = Path("constant", "polyMesh")
 _TYPICAL_LABELS_PER_CELL = 12  # Three faces of four vertices.
 _LEAST_FILE_BYTES_PER_CELL = 100
 SYSTEM: dict[str, dict[str, Any]] = {
@@ -86,16 +86,18 @@ def write(
     copies = 2 if decomposed else 1
     require_disk(destination, copies * forest.global_count * _LEAST_FILE_BYTES_PER_CELL, "free some space")
 
-    stage = functools.partial(updating_folder, path, whole=_MESH, if_missing=Path("system"))
+    users = comm.broadcast({} if comm.rank else _users_texts(path, fields, decomposed))
+    settle = functools.partial(settled, path, extended=[Path("0", name) for name in users])
+    stage = functools.partial(updating_folder, path, settle)
     with published(stage, comm) as (case, files), writing(path):
         polymesh, wall_areas = finished(mesh, naming)
         boundary = listed_boundary(polymesh)
         patches = foam_patches(polymesh, boundary)
-        write_polymesh(case / _MESH, polymesh, boundary, patches)
+        write_polymesh(case / MESH, polymesh, boundary, patches)
         for folder in ("system", "0"):
             (case / folder).mkdir(exist_ok=True)
         for name, values in fields.items():
-            write_field(case / "0" / name, polymesh, values, patches, {})
+            write_field(case / "0" / name, polymesh, values, patches, {}, users.get(name))
         for name, settings in SYSTEM.items():
             write_dictionary(case / "system" / name, settings, comm)
         if parts is not None:
@@ -108,20 +110,27 @@ def write(
             uniform_fields = foam_processors.uniform_fields(path, fields)
             cell_fields = {name: polymesh.of_cells(values) for name, values in fields.items()}
             for part in decomposition.decomposed(polymesh, boundary, parts, part_count, cell_fields):
-                foam_processors.write_processor(case, part, patches, uniform_fields)
+                foam_processors.write_processor(case, part, patches, uniform_fields, users)
         (case / "case.foam").touch()  # ParaView opens a case by such a file.
     files = comm.broadcast(files)
-    processors = part_count if decomposed else 0
-    if comm.rank == 0:
-        with writing(path):
-            foam_processors.remove_stale_mesh_files(path, processors, set(files))
 
     cells = polymesh.cell_map.global_count
     _warn_of_groups_and_zones(polymesh)
     warn_of_respelling("OpenFOAM reserves some names of fields", zip(mesh.fields, fields, strict=True))
-    _warn_of_leftovers(path, polymesh, part_count, processor_cells)
+    _warn_of_leftovers(path, polymesh, part_count, processor_cells, files)
     patch_faces = dict(zip(patches, np.diff(boundary.patch_offsets).tolist(), strict=True))
     return Exported(files, cells, list(fields), patch_faces, wall_areas=wall_areas)
+
+
+def require_replaceable(case: Path) -> None:
+    with writing(case):
+        old_mesh_files(case, MESH)
+
+
+def _users_texts(case: Path, fields: dict[str, Array], is_decomposed: bool) -> dict[str, UsersText]:
+    with writing(case):
+        texts = {name: users_text(case, name, values, is_decomposed=is_decomposed) for name, values in fields.items()}
+    return {name: text for name, text in texts.items() if text}
 
 
 def _parts_to_write(mesh: MeshData) -> Array:
@@ -148,10 +157,10 @@ def _write_decomposition(case: Path, mesh: PolyMesh, part_of_cell: Array, count:
     write_dictionary(case / "system" / "decomposeParDict", settings, mesh.comm)
 
 
-def _warn_of_leftovers(case: Path, mesh: PolyMesh, parts: int, processor_cells: list[int]) -> None:
+def _warn_of_leftovers(case: Path, mesh: PolyMesh, parts: int, processor_cells: list[int], written: list[Path]) -> None:
     """Collective."""
     comm = mesh.comm
     faces = int(comm.total(mesh.internal_face_count))
     counts = {"vol": mesh.cell_map.global_count, "surface": faces, "point": mesh.point_map.global_count}
-    if stale := comm.broadcast(None if comm.rank else leftovers(case, counts, parts, processor_cells)):
+    if stale := comm.broadcast(None if comm.rank else leftovers(case, counts, parts, processor_cells, set(written))):
         progress.warn(f"the case still has {some_text(stale)} for another mesh; remove or correct that")

@@ -22,6 +22,7 @@ from octmesh.forest.tiling import with_holes_filled
 from octmesh.io.exports.common import Exported, optional
 from octmesh.io.exports.dispatch import for_one_process
 from octmesh.io.exports.formats import FORMATS
+from octmesh.io.files.ownership import MARK, crc_of, ends_of
 from octmesh.io.files.publish import replacing_several
 from octmesh.keys import rows
 from octmesh.keys.geometry import points_in_cells
@@ -53,16 +54,23 @@ def write(mesh: MeshData, path: Path) -> Exported:
     low, high = np.reshape(lattice.brick.domain, (2, -1))
     top_corner = np.r_[low[:-1], high[-1]]
     names = _model_names(mesh)
-    with replacing_several(path) as (temporary, files):
-        with temporary.open("w", newline="\n") as file:
-            file.writelines(map(_text, (counts, top_corner, lattice.steps, np.array([len(sizes)]))))
-            for span in spans(len(order)):
-                file.write(_text(np.column_stack([lows[order[span]] + 1, sizes[order[span]]])))
-        for name in names:
-            with temporary.with_name(f"{path.stem}-{name}.mod").open("w", newline="\n") as file:
+
+    # A model file has no room for a mark, so its mesh file lists its checksum.
+    def is_listed(model: Path) -> bool:
+        return path.exists() and f"{crc_of(model):08x}".encode() in ends_of(path)[0].partition(b"\n")[0]
+
+    with replacing_several(path, is_ours=is_listed) as (temporary, files):
+        models = [temporary.with_name(f"{path.stem}-{name}.mod") for name in names]
+        for name, model in zip(names, models, strict=True):
+            with model.open("w", newline="\n") as file:
                 for span in spans(len(order)):
                     values = _model(mesh, name, lattice.leaves[order[span]])
                     file.write(_text(values.reshape(len(values), -1)))
+        with temporary.open("w", newline="\n") as file:
+            print(*counts, "!", MARK, *(f"{crc_of(model):08x}" for model in models), file=file)
+            file.writelines(map(_text, (top_corner, lattice.steps, np.array([len(sizes)]))))
+            for span in spans(len(order)):
+                file.write(_text(np.column_stack([lows[order[span]] + 1, sizes[order[span]]])))
     if mesh.balance != "corner" and not _is_corner_balanced(mesh.forest):
         progress.warn(
             "UBC's codes expect 2:1 balance across corners too, which this mesh lacks; discretize does not need it, "

@@ -17,6 +17,7 @@ from octmesh.forest.contacts import target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.hierarchy import GAP, leaf_node
 from octmesh.io.exports.common import Exported, disk_cure, narrow_levels
+from octmesh.io.files.ownership import MARK
 from octmesh.io.files.publish import replacing, require_disk
 from octmesh.io.native.slabs import fixed_text, opened_to_write
 from octmesh.mesh_data import MeshData
@@ -46,6 +47,7 @@ def write(mesh: MeshData, path: Path) -> Exported:
     require_disk(path, size, disk_cure(mesh))
 
     with replacing(path) as temporary, opened_to_write(temporary, "w") as file:
+        file.attrs["comment"] = np.bytes_(MARK)
         group = file.create_group("VTKHDF")
         group.attrs.update(Version=[2, 4], Type=np.bytes_("HyperTreeGrid"), BranchFactor=2)
         group.attrs["Dimensions"] = [*np.add(brick.trees, 1), 1][:3]

@@ -1,14 +1,12 @@
-"""Putting a mesh's files in place so that no reader ever sees half of one.
+"""Putting results in place so that no reader ever sees half of one, and nothing of the user's is replaced.
 
-Files are written under temporary names beside their targets. Then, under a lock on the folder, the old XDMF file
-goes, the HDF5 file is renamed into place, and the new XDMF file follows. At any moment the HDF5 path holds a
-whole mesh, old or new, and an XDMF file that is present describes that mesh.
-
-A temporary file has a lock file beside it while it is in use. Those that a killed run left on this machine go at the
-next run.
+A result is written under a hidden name beside its target, and renamed when it is whole. If it replaces an older one, it
+is on the disk first. A temporary has a lock file beside it while it is in use. Those that a killed run left on this
+machine go at the next run.
 """
 
 import contextlib
+import filecmp
 import os
 import platform
 import re
@@ -16,7 +14,7 @@ import secrets
 import shutil
 import stat
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +22,8 @@ from octmesh.base import interrupts, staging
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
 from octmesh.base.locks import held, locked
 from octmesh.base.wording import size_text
+from octmesh.io.files.exchange import ASIDE_SUFFIX, exchange, sync, undo
+from octmesh.io.files.ownership import foreign_error, is_marked
 from octmesh.io.files.streams import STANDARD_INPUT
 
 # Locks need not reach from one machine to another.
@@ -48,8 +48,11 @@ def _require_not_input(target: Path, inputs: Iterable[str | os.PathLike[str]]) -
             raise UsageError(f"the output {target} is also an input; choose another name")
 
 
-def require_writable(path: Path, inputs: Iterable[str | os.PathLike[str]] = ()) -> None:
-    """Find out before the work starts whether its result can be kept, and would replace no input."""
+def require_writable(path: Path, inputs: Iterable[str | os.PathLike[str]] = (), *, has_mark: bool = True) -> None:
+    """Find out before the work starts whether its result can be kept, and would replace no input or foreign file.
+
+    In a format that has no room for the mark, a file is replaced whoever wrote it. Only the user may name such a one.
+    """
     _require_not_input(path, inputs)
     if not os.path.isdir(path.parent):  # noqa: PTH112 (never raises)
         raise OctmeshError(f"cannot write {path}: there is no folder {path.parent}; create it or choose another path")
@@ -59,6 +62,8 @@ def require_writable(path: Path, inputs: Iterable[str | os.PathLike[str]] = ()) 
             raise OctmeshError(f"cannot write {path}: it is not a regular file; choose another name")
         # Renaming would replace a file that was made read-only, and fail late on another user's in a shared folder.
         os.close(os.open(path, os.O_WRONLY))
+        if has_mark and not is_marked(path):
+            raise foreign_error(path)
 
 
 def require_disk(path: Path, size: int, cure: str) -> None:
@@ -98,38 +103,56 @@ def writing(path: Path) -> Iterator[None]:
 
 def _remove_abandoned(folder: Path, prefix: str) -> None:
     is_ours = re.compile(re.escape(prefix) + rf"[0-9a-f]{{8}}(\{staging.SUFFIX}|\{_LOCK_SUFFIX})").fullmatch
+    # Whatever name those have, since their folder may have been renamed.
+    is_aside = re.compile(rf"\..*\.{_MACHINE}[0-9a-f]{{8}}\{ASIDE_SUFFIX}").fullmatch
     with contextlib.suppress(OSError):
-        for name in filter(is_ours, os.listdir(folder)):  # noqa: PTH208 (a batch's folder has thousands)
-            with locked((folder / name).with_suffix(_LOCK_SUFFIX), wait=False) as is_abandoned:
-                if is_abandoned:
-                    interrupts.remove((folder / name).with_suffix(staging.SUFFIX))
+        for name in os.listdir(folder):  # noqa: PTH208 (a batch's folder has thousands)
+            if name[0] == "." and (is_ours(name) or is_aside(name)):
+                _remove_if_abandoned(folder / name)
+
+
+def _remove_if_abandoned(path: Path) -> None:
+    with locked(path.with_suffix(_LOCK_SUFFIX), wait=False) as is_abandoned:
+        if is_abandoned:
+            if path.with_suffix(ASIDE_SUFFIX).is_dir():
+                with held(path.parent), interrupts.deferred():
+                    undo(path.with_suffix(ASIDE_SUFFIX))
+            interrupts.remove(path.with_suffix(staging.SUFFIX))
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, *, has_mark: bool = True) -> Iterator[Path]:
     """For a result that is one file: write to the name given, which takes the place of `path` if all goes well."""
-    require_writable(path)
+    require_writable(path, has_mark=has_mark)
     with staged(path) as temporary:
         yield temporary
+        if path.exists():
+            sync([temporary])
         temporary.replace(path)
 
 
 @contextlib.contextmanager
-def replacing_several(path: Path) -> Iterator[tuple[Path, list[Path]]]:
-    """The same for a writer that may put other files beside its own. The list has them all once the block is over."""
-    require_writable(path)
+def replacing_several(
+    path: Path,
+    *,
+    has_mark: bool = True,
+    is_ours: Callable[[Path], bool] = is_marked,
+    belonging: Callable[[Path], Iterable[Path]] = lambda _: (),
+) -> Iterator[tuple[Path, list[Path]]]:
+    """The same for a writer that may put other files beside its own. The list has them all once the block is over.
+
+    Those replace only files for which `is_ours` holds. The files `belonging` to the old result go with it.
+    """
+    require_writable(path, has_mark=has_mark)
     with staged(path, is_folder=True) as folder:
         files = [path]
         yield folder / path.name, files
-        companions = sorted(path.with_name(file.name) for file in folder.iterdir() if file.name != path.name)
-        files += companions
-        if taken := [file for file in companions if file.exists() and not path.exists()]:
-            raise OctmeshError(f"{path} needs {taken[0]} too, which is already there; move that or choose another name")
-        with held(path.parent):
-            if companions:
-                path.unlink(missing_ok=True)
-            for file in reversed(files):
-                (folder / file.name).replace(file)
+        files += sorted(path.with_name(file.name) for file in folder.iterdir() if file.name != path.name)
+        for file in files[1:]:
+            if os.path.lexists(file) and not (is_ours(file) or filecmp.cmp(file, folder / file.name, shallow=False)):
+                raise foreign_error(file)
+        names = [Path(file.name) for file in files]
+        exchange(folder, names, sorted({Path(file.name) for file in belonging(path)} - {*names}), anchor=names[0])
 
 
 @contextlib.contextmanager
@@ -140,7 +163,10 @@ def new_folder(path: Path) -> Iterator[Path]:
         folder = hidden / path.name
         folder.mkdir()
         yield folder
-        folder.replace(path)
+        with interrupts.deferred():
+            with contextlib.suppress(FileNotFoundError):
+                path.rmdir()  # Windows renames nothing onto a folder, even an empty one.
+            folder.replace(path)
 
 
 def require_unused(folder: Path) -> None:
@@ -161,10 +187,12 @@ def require_writable_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def updating_folder(path: Path, *, whole: Path, if_missing: Path) -> Iterator[tuple[Path, list[Path]]]:
+def updating_folder(
+    path: Path, settle: Callable[[Sequence[Path]], tuple[list[Path], list[Path]]]
+) -> Iterator[tuple[Path, list[Path]]]:
     """A folder to fill, whose files then go into `path` and leave its others alone. The list has them afterwards.
 
-    The subfolder `whole` takes the place of the old one at once, and files in `if_missing` never replace any.
+    If `path` is there already, `settle` gets their names. It refuses, or says which go in and which old ones go out.
     """
     require_writable_folder(path)
     files: list[Path] = []
@@ -177,14 +205,9 @@ def updating_folder(path: Path, *, whole: Path, if_missing: Path) -> Iterator[tu
         return
     with writing(path), _hidden(path, path.absolute().name, is_folder=True) as folder:
         yield folder, files
-        names = [name for name in _files_in(folder) if name.parent != if_missing or not os.path.lexists(path / name)]
+        names, obsolete = settle(_files_in(folder))
+        exchange(folder, names, obsolete)
         files += [path / name for name in names]
-        with held(path):
-            for name in (whole, *(name for name in names if name.parent != whole)):
-                (path / name).parent.mkdir(parents=True, exist_ok=True)
-                if name == whole and os.path.lexists(path / name):
-                    (path / name).rename(folder / ".old")
-                (folder / name).replace(path / name)
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -18,6 +18,7 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.arrays import Floats, Ints
 from octmesh.base.errors import OctmeshError
+from octmesh.io.files.ownership import MARK
 from octmesh.io.files.publish import replacing
 from octmesh.io.files.streams import read_text
 from octmesh.io.inputs.point_header import has_north_first, is_depth, is_header, named_columns
@@ -241,7 +242,7 @@ def _require_plain_marks(examples: dict[tuple[str, bool], tuple[int, str]], name
 def write_lines(path: Path, lines: Floats, kinds: Ints | None = None) -> None:
     """Polylines [line, point, axis], with a number "kind" for each, in VTK's legacy format."""
     count, length = lines.shape[:2]
-    text = ["# vtk DataFile Version 3.0", "lines", "ASCII", "DATASET POLYDATA", f"POINTS {count * length} double"]
+    text = ["# vtk DataFile Version 3.0", MARK, "ASCII", "DATASET POLYDATA", f"POINTS {count * length} double"]
     text += [" ".join(map(repr, point)) for point in lines.reshape(-1, 3).tolist()]
     text.append(f"LINES {count} {count * (length + 1)}")
     text += [" ".join(map(str, [length, *range(line * length, (line + 1) * length)])) for line in range(count)]

@@ -46,7 +46,7 @@ def parse(pieces: Iterable[bytes], title: str, deflection: float | None = None) 
         import OCP
     except ImportError:
         raise OctmeshError(
-            f"{title} is a STEP model, which needs Open CASCADE; run pip install 'octmesh[step]', or export it as STL"
+            f'{title} is a STEP model, which needs Open CASCADE; run pip install "octmesh[step]", or export it as STL'
         ) from None
     # Its messages would go to standard output, among ours.
     OCP.Message.Message.DefaultMessenger_s().RemovePrinters(OCP.Message.Message_PrinterOStream.get_type_descriptor_s())

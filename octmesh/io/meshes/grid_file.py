@@ -15,16 +15,23 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array
 from octmesh.base.errors import OctmeshError, TooLargeError, UsageError, reason
 from octmesh.io.files import xdmf_limits
+from octmesh.io.files.ownership import MARK, is_marked
 from octmesh.io.files.publish import replacing_several
 from octmesh.io.meshes import gmsh, gmsh_grid, gmsh_writer, stl_grid, vtu
 from octmesh.io.meshes.abaqus import grid as abaqus
 from octmesh.io.meshes.meshio_grid import checked, from_meshio, meshio_at_work, to_meshio
 from octmesh.io.meshes.parsing import FormatError, contents_of
+from octmesh.io.native import xdmf
 from octmesh.shapes.catalogue import PRISM
 from octmesh.unstructured.grid import SET, Grid
 from octmesh.unstructured.handedness import are_left_handed, mirrored
 
 MEDIT_TAG = "medit:ref"
+# The formats that may end in a comment, and so have room for the mark.
+COMMENTS = dict.fromkeys(("vtu", "xdmf"), "\n<!-- {} -->\n") | {
+    "gmsh22": "$Comments\n{}\n$EndComments\n",
+    "abaqus": "** {}\n",
+}
 _MEMORY_PER_BYTE = {"gmsh": 6, "abaqus": 10}
 _WITHOUT_POINT_CELLS = ("medit", "abaqus", "xdmf")
 _WITH_SETS = ("abaqus", "exodus", "flac3d")
@@ -102,7 +109,11 @@ def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
     """Write and publish a file, with any others that its format needs, and list them."""
     form = format_of(path)
     _check_fit(grid, path, form)
-    with replacing_several(path) as (temporary, files):
+
+    def is_ours(companion: Path) -> bool:
+        return xdmf.source_of(path) == companion.name if form == "xdmf" else path.exists()
+
+    with replacing_several(path, has_mark=form in COMMENTS, is_ours=is_ours) as (temporary, files):
         if form == "stl":
             stl_grid.write(grid, temporary, as_text)
         elif not is_streamed(grid, path, as_text=as_text):
@@ -111,6 +122,9 @@ def write_grid(grid: Grid, path: Path, *, as_text: bool = False) -> list[Path]:
             vtu.write(temporary, vtu.content_of(grid), as_text=as_text)
         else:
             gmsh_writer.write(temporary, grid)
+        if form in COMMENTS and not is_marked(temporary):
+            with temporary.open("ab") as file:
+                file.write(COMMENTS[form].format(MARK).encode())
     if form == "xdmf":
         xdmf_limits.warn_unless_followable(path.with_suffix(".h5"))
     if grid.periodic and form != "gmsh22":

@@ -10,6 +10,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array
 from octmesh.base.text import printable
+from octmesh.io.files.ownership import MARK
 from octmesh.io.files.spill import in_spans
 from octmesh.shapes.catalogue import PRISM, VIEWER_PRISM, cell_type
 from octmesh.unstructured.grid import Grid
@@ -97,7 +98,7 @@ def write(path: Path, content: Content, *, as_text: bool) -> None:
         section("Cells", lists | dict(zip(("faces", "faceoffsets"), content.polyhedra, strict=False)))
         section("PointData", content.point_data)
         section("CellData", content.cell_data)
-        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+        file.write(f"</Piece>\n</UnstructuredGrid>\n<!-- {MARK} -->\n</VTKFile>\n".encode())
 
 
 def _array(

@@ -12,6 +12,8 @@ FORMAT_NAME = "octmesh"
 FORMAT_VERSION = 3
 # The attribute of a field that octmesh computed, which holds its scope.
 BUILT = "built"
+GROUPS = ("coarse", "forest", "holes", "fields", "tables", "surface", "zones", "fitted", "explicit")
+BUILT_TABLES = ("cut_cells", "faces", "links_d2q9", "links_d3q19", "links_d3q27")
 SUFFIXES = (".h5", ".hdf5")
 XDMF_SUFFIX = ".xmf"
 XDMF_SUFFIXES = (XDMF_SUFFIX, ".xdmf")
@@ -19,7 +21,18 @@ XDMF_SUFFIXES = (XDMF_SUFFIX, ".xdmf")
 
 def viewer_path(path: Path) -> Path:
     """Beside a fitted mesh's file, the VTU file that stands in for XDMF, whose common readers know no polyhedra."""
-    return path.with_name(path.name + ".vtu")
+    # ParaView picks its reader by any dotted part of a name, and the bare stem is that of an export.
+    return path.with_name(f"{path.stem}-view.vtu")
+
+
+def step_path(path: Path, step: int, steps: int) -> Path:
+    """In a series that starts with this mesh, the file of a step."""
+    return path.with_stem(f"{path.stem}-{step:0{max(4, len(str(steps)))}}") if step else path
+
+
+def collection_path(path: Path) -> Path:
+    """The XDMF file by which viewers play the series that starts with this mesh."""
+    return path.with_name(f"{path.stem}-series{XDMF_SUFFIX}")
 
 
 def mesh_path(path: str | os.PathLike[str]) -> Path:

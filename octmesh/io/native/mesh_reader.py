@@ -27,7 +27,16 @@ from octmesh.io.native import xdmf
 from octmesh.io.native.coarse_reader import read_coarse
 from octmesh.io.native.datasets import array_of, member_of, require, rows_of, text_of
 from octmesh.io.native.fitted_group import fitted_field_names, read_fitted, read_fitted_report
-from octmesh.io.native.mesh_file import BUILT, FORMAT_NAME, FORMAT_VERSION, SUFFIXES, XDMF_SUFFIXES, mesh_path
+from octmesh.io.native.mesh_file import (
+    BUILT,
+    BUILT_TABLES,
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    GROUPS,
+    SUFFIXES,
+    XDMF_SUFFIXES,
+    mesh_path,
+)
 from octmesh.io.native.mesh_versions import built_in_version_1
 from octmesh.io.native.slabs import SUM, bit_sum
 from octmesh.io.native.surface_group import read_surface_group, read_zones
@@ -96,6 +105,17 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
     forest = Forest.from_leaves(coarse, leaves, holes, comm, (places, hole_places))
     data = MeshData(forest, surface, header.balance, header.block, header.options, fields, tables, built, zones, fitted)
     return header, data
+
+
+def users_data(path: Path) -> list[str]:
+    """Name the fields, tables and groups in a mesh file that no build made."""
+    with _opened(path) as file:
+        fields = member_of(file, "fields")
+        is_first = file.attrs["format_version"] == 1
+        built = built_in_version_1(json.loads(text_of(file.attrs["options"])), fields) if is_first else _built(fields)
+        names = [f"field {name}" for name in fields if name not in built]
+        names += [f"table {name}" for name in file.get("tables", ()) if name not in BUILT_TABLES]
+        return names + [f"/{name}" for name in file if name not in GROUPS]
 
 
 def data_fault(path: str | os.PathLike[str], comm: Communicator, skipped: Collection[str] = ()) -> str | None:

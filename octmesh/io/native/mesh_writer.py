@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,7 +17,6 @@ import numpy as np
 from octmesh.base import progress
 from octmesh.base.arrays import Array, Ints, offsets_from_counts
 from octmesh.base.choices import checked_block
-from octmesh.base.locks import held
 from octmesh.base.memory import require_memory
 from octmesh.base.storable import storable, storable_name
 from octmesh.base.version import VERSION
@@ -30,7 +29,7 @@ from octmesh.coarse.section import Section
 from octmesh.forest.numbering import bytes_per_cell
 from octmesh.io.files import xdmf_limits
 from octmesh.io.files.disk import Disk
-from octmesh.io.files.publish import require_disk, require_writable, staged, writing
+from octmesh.io.files.publish import replacing_several, require_disk, require_writable, writing
 from octmesh.io.files.spill import Spilled
 from octmesh.io.native import xdmf
 from octmesh.io.native.explicit import (
@@ -42,7 +41,8 @@ from octmesh.io.native.explicit import (
     index_type,
 )
 from octmesh.io.native.fitted_group import fitted_datasets, fitted_description
-from octmesh.io.native.mesh_file import BUILT, FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX
+from octmesh.io.native.mesh_file import BUILT, FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, viewer_path
+from octmesh.io.native.outputs import viewers_files
 from octmesh.io.native.slabs import SUM, Slab, SlabWriter, fixed_text, opened_to_write, reserve, store
 from octmesh.io.native.surface_group import write_surface, write_zones
 from octmesh.keys.cells import Leaves
@@ -80,8 +80,13 @@ def estimated_size(coarse: CoarseMesh, cells: int, data: int, triangles: int, po
     return size + _explicit_size(cells_per_shape * corners, cells_per_shape * tenths // 10, point_type)
 
 
-def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) -> list[Path]:
-    """Collective. Write and publish the files, and list them. The first rank lays the file out, and all fill it."""
+def write_mesh(
+    mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool, write_viewer: Callable[[Path], object] | None = None
+) -> list[Path]:
+    """Collective. Write and publish the files, and list them. The first rank lays the file out, and all fill it.
+
+    `write_viewer` writes the file that stands in for XDMF, to the path that it is given.
+    """
     forest = mesh.forest
     comm = forest.comm
     by_leaf: dict[str, Array] = _leaf_datasets(forest.leaves.keys, forest.leaves.levels, storable(mesh.fields))
@@ -91,6 +96,8 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
         require_writable(path)
         if with_xdmf:
             require_writable(sidecar)
+        if write_viewer:
+            require_writable(viewer_path(path))
 
     ragged = _ragged_datasets(mesh)
     comm.require_same([(name, values.dtype.name, values.shape[1:]) for name, values in ragged.items()], "tables")
@@ -108,7 +115,7 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
     layout |= {name: ((int(row_offsets[name][-1]), *values.shape[1:]), values.dtype) for name, values in ragged.items()}
     if explicit:
         layout |= explicit.layout
-    with _filling(mesh, mesh.built, checksum, path, whole, layout) as write:
+    with _filling(mesh, mesh.built, checksum, path, whole, layout) as (write, new_file):
 
         def write_span(span: slice) -> None:
             first = forest.first_index + span.start
@@ -120,7 +127,9 @@ def write_mesh(mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool) ->
         map_threads(write_span, spans(len(forest), SPAN_CELLS if explicit else _COMPACT_SPAN), report=True)
         for name, values in ragged.items():
             write(name, int(row_offsets[name][comm.rank]), values)
-    return [path, sidecar] if explicit else [path]
+        if write_viewer:
+            write_viewer(viewer_path(new_file))
+    return [path] + [sidecar] * bool(explicit) + [viewer_path(path)] * bool(write_viewer)
 
 
 class SpilledCells(NamedTuple):
@@ -151,7 +160,7 @@ def write_spilled_mesh(frame: MeshData, cells: SpilledCells, checksum: str, path
         "holes/tree_offsets": holes.tree_offsets,
     }
     frame = dataclasses.replace(frame, tables={name: {} for name in cells.tables})
-    with _filling(frame, cells.built, checksum, path, whole, layout) as write:
+    with _filling(frame, cells.built, checksum, path, whole, layout) as (write, _):
         for name, values in datasets.items():
             for span in spans(len(values)):
                 write(name, span.start, values[span])
@@ -207,17 +216,15 @@ def _ragged_datasets(mesh: MeshData) -> dict[str, Array]:
 @contextlib.contextmanager
 def _filling(
     mesh: MeshData, built: Mapping[str, Scope], checksum: str, path: Path, whole: dict[str, Array], layout: Layout
-) -> Iterator[Write]:
-    """Collective. Lay a file out, give write(dataset, first row, rows), and publish it when all ranks are done.
+) -> Iterator[tuple[Write, Path]]:
+    """Collective. Lay a file out, give write(dataset, first row, rows) and its path, and publish it at the end.
 
     `mesh` gives all but the datasets. Those in `whole` are stored at once, and those in `layout` are left to `write`.
     """
     comm = mesh.forest.comm
-    sidecar = path.with_suffix(XDMF_SUFFIX)
-    has_explicit_cells = CELLS in layout
     with contextlib.ExitStack() as stack:
         slabs: dict[str, Slab] = {}
-        new_file = path if comm.rank else stack.enter_context(staged(path))
+        new_file = path if comm.rank else stack.enter_context(replacing_several(path, belonging=viewers_files))[0]
         if comm.rank == 0:
             with opened_to_write(new_file, "w") as file:
                 _write_description(file, mesh, checksum)
@@ -228,7 +235,7 @@ def _filling(
         shared_file, slabs = comm.broadcast((new_file.absolute(), slabs))
         with writing(path), Disk(shared_file, is_shared=comm.size > 1) as disk:
             writer = SlabWriter(disk)
-            yield lambda name, first, rows: writer.write(slabs[name], first, rows)
+            yield (lambda name, first, rows: writer.write(slabs[name], first, rows)), shared_file
         # After this, every rank has written its part, or all know that one could not.
         sums = comm.total([writer.sums[slab.name] % 2**32 for slab in slabs.values()]).astype(np.uint32)
 
@@ -236,16 +243,10 @@ def _filling(
             with opened_to_write(new_file, "r+") as file:
                 for name, total in zip(slabs, sums, strict=True):
                     file[name].attrs.modify(SUM, total)
-            if has_explicit_cells:
-                new_sidecar = stack.enter_context(staged(sidecar))
+            if CELLS in layout:
                 shown = {"level": slabs["forest/levels"]} | {name: slabs[f"fields/{name}"] for name in mesh.fields}
-                xdmf.write(new_sidecar, path.name, mesh.forest.coarse.shapes, slabs[POINTS], slabs[CELLS], shown)
-            with held(path.parent):
-                if has_explicit_cells or xdmf.source_of(sidecar) == path.name:
-                    sidecar.unlink(missing_ok=True)
-                new_file.replace(path)
-                if has_explicit_cells:
-                    new_sidecar.replace(sidecar)
+                sidecar = new_file.with_suffix(XDMF_SUFFIX)
+                xdmf.write(sidecar, path.name, mesh.forest.coarse.shapes, slabs[POINTS], slabs[CELLS], shown)
 
 
 def _explicit_size(corners: int, points: int, point_type: np.dtype[Any]) -> int:

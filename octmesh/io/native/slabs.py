@@ -43,11 +43,11 @@ class Slab(NamedTuple):
 
 
 @contextmanager
-def opened_to_write(path: Path, mode: str) -> Iterator[h5py.File]:
+def opened_to_write(path: Path, mode: str, **settings: Any) -> Iterator[h5py.File]:
     """In HDF5 1.8's format, whose metadata has checksums. Python does the writing, as HDF5 cannot survive a failure."""
     # A child would inherit the open file, and HDF5 would write to it as that one exits.
     with forks.postponed(), _Forgiving(path, "w+" if mode == "w" else "r+") as raw:
-        with h5py.File(raw, mode, libver="v108") as file:
+        with h5py.File(raw, mode, libver="v108", **settings) as file:
             yield file
         if raw.failure:
             raise raw.failure

@@ -45,7 +45,7 @@ def _steps(
     for index, column in enumerate(columns):
         step = (0.0, 0.0, 0.0)
         for face in faces.entries[faces.offsets[column] : faces.offsets[column + 1]]:
-            centre, area = face_geometry(corners, ends, face)
+            centre, area = face_geometry(corners, ends, face, False)
             normal = normalised(area)
             height = dot(minus(centre, vector(ends[column])), normal)
             step = moved(step, 0.4 * np.sign(height) * max(abs(height) - tolerances[index], 0.0), normal)

@@ -140,7 +140,11 @@ class Guard:
                 )
 
     def _faulty_count(self) -> int:
-        return int(self._handle_map.comm.total(len(self.inspection.faulty_cells)))
+        total = self._handle_map.comm.total
+        # Few cells pass one fork's tests and fail the other's, so that one's wait until the end.
+        if not total(len(self.inspection.faulty_cells)):
+            self.inspection.heed_both_forks()
+        return int(total(len(self.inspection.faulty_cells)))
 
     def _suspects(self) -> Ints:
         """Collective. The handles of the faulty cells."""

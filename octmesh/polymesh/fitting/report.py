@@ -43,7 +43,7 @@ def wall_report(
     walls = np.flatnonzero(true_areas[patches] > 0)
     patches = patches[walls]
     cells = mesh.boundary_faces.owners[walls]
-    centres, vectors = inspection.geometry(len(inspection.face_faults) - mesh.patch_offsets[-1] + walls)
+    centres, vectors = inspection.geometry(len(inspection.faces.cells) - mesh.patch_offsets[-1] + walls)
     areas = lengths(vectors)
     heights = 2 * dots(centres - inspection.centres[cells], vectors) / areas
     sizes = leaf_sizes[mesh.leaf_of_cell[cells]]

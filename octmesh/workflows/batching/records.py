@@ -16,6 +16,7 @@ from typing import Any
 from octmesh.base.reporting import Report
 from octmesh.base.version import VERSION
 from octmesh.building.sources import Job
+from octmesh.io.exports.formats import FORMATS
 from octmesh.io.files.publish import replacing, writing
 from octmesh.io.files.streams import is_stream
 from octmesh.io.native.mesh_file import XDMF_SUFFIX
@@ -52,7 +53,7 @@ def keep(job: Job, recipe: str, report: Report) -> None:
     path = _record_of(job)
     with writing(path):
         path.parent.mkdir(exist_ok=True)
-    with replacing(path) as file:
+    with replacing(path, has_mark=False) as file:
         file.write_text(json.dumps({"seal": _seal(job, recipe, report), "recipe": recipe, "report": report}))
 
 
@@ -60,8 +61,7 @@ def recalled(job: Job, recipe: str) -> Report | None:
     """The report of the build that made this job's files, if they are up to date."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         record = json.loads(_record_of(job).read_bytes())
-        has_export = all(Path(name).exists() for name in record["report"].get("export", {}).get("files", ()))
-        if has_export and record["recipe"] == recipe and record["seal"] == _seal(job, recipe, record["report"]):
+        if record["recipe"] == recipe and record["seal"] == _seal(job, recipe, record["report"]):
             return _with_present_folder(job, record["report"])
     return None
 
@@ -72,6 +72,10 @@ def _seal(job: Job, recipe: str, report: Report) -> str:
     if "series" in present:
         for step in map(Path, present["series"]["files"][1:]):
             written += [step, step.with_suffix(XDMF_SUFFIX)]
+    if export := job.export:
+        # The solver's settings are the user's to edit, and no export replaces them.
+        settings = FORMATS[export.format].folder_marker
+        written += [path for path in map(Path, report["export"]["files"]) if path.parent.name != settings]
     return _digest_of([recipe, report, *map(_file_digest, written)])
 
 
