@@ -32,8 +32,9 @@ from octmesh.forest.fields import (
     Fields,
     GivenRules,
     Inheritance,
-    checked_field_rules,
+    UserRule,
     checked_fields,
+    chosen_rules,
     passed_down,
 )
 from octmesh.forest.finding import Finding
@@ -76,9 +77,10 @@ def _collective(
 
 
 @promises(
-    "surface balance block options fields tables coarse domain trees periodic curve cells_per_level checksum "
-    "zone_cells rank ranks rank_offsets global_count allgather block_points save to_pyvista to_discretize "
-    "refined coarsened balanced without partitioned reordered with_parts part_quality ghosts faces nodes halos cell_map"
+    "surface balance block options fields field_rules tables coarse domain trees periodic curve cells_per_level "
+    "checksum zone_cells rank ranks rank_offsets global_count allgather block_points save to_pyvista "
+    "to_discretize refined coarsened balanced without partitioned reordered with_parts part_quality ghosts faces nodes "
+    "halos cell_map"
 )
 @dataclasses.dataclass(eq=False, repr=False)
 class Mesh(MeshData, Finding):
@@ -179,7 +181,7 @@ class Mesh(MeshData, Finding):
         from octmesh.io.exports import dispatch, formats
 
         def write_viewer(viewer: Path) -> None:
-            dispatch.export_to(dispatch.Target(formats.FORMATS["vtu"], viewer, {}), mesh)
+            dispatch.export_to(dispatch.Target(formats.FORMATS["vtu"], viewer, {"with_hexahedra": True}), mesh)
 
         return write_mesh(mesh, self.checksum, mesh_path(path), with_xdmf=False, write_viewer=write_viewer)
 
@@ -208,8 +210,9 @@ class Mesh(MeshData, Finding):
 
         `flags` is a mask, or a function from a batch of cells to one. With `recursive` it is asked about the new
         children too. `field_rules` gives any field a rule: a function, or a name such as "mean", "linear" or "sum".
+        The field keeps that rule.
         """
-        fields, rules = self._fields_to_follow(field_rules)
+        fields, chosen, rules = self._fields_to_follow(field_rules)
         # Ranks prepare together for what a callback may ask of new cells.
         inheritance = Inheritance(self.forest, fields, rules) if recursive else None
 
@@ -225,8 +228,8 @@ class Mesh(MeshData, Finding):
         _require_callback(flags, recursive)
         forest = adapt.refine(self.forest, decide, recursive, whole_number("max_level", max_level, 0, MAX_LEVEL))
         if inheritance:
-            return self._with(forest, inheritance.passed_down(forest.leaves), "none")
-        return self._with(forest, passed_down(self.forest, fields, rules, forest), "none")
+            return self._with(forest, inheritance.passed_down(forest.leaves), "none")._remembering(chosen)
+        return self._with(forest, passed_down(self.forest, fields, rules, forest), "none")._remembering(chosen)
 
     @_collective
     def coarsened(self, flags: Flags, *, recursive: bool = False, field_rules: GivenRules = None) -> "Mesh":
@@ -242,20 +245,20 @@ class Mesh(MeshData, Finding):
 
         _require_callback(flags, recursive)
         allowed = checked_mask(True if callable(flags) else flags, len(self))
-        fields, rules = self._fields_to_follow(field_rules)
+        fields, chosen, rules = self._fields_to_follow(field_rules)
         forest, fields = adapt.coarsen(self.forest, fields, rules, allowed, decide, recursive)
-        return self._with(forest, fields, "none")
+        return self._with(forest, fields, "none")._remembering(chosen)
 
     @_collective
     def balanced(self, across: str = "face", *, field_rules: GivenRules = None) -> "Mesh":
         """Collective. The least refinement that is 2:1 across each "face", "edge" or "corner"."""
-        fields, rules = self._fields_to_follow(field_rules)
+        fields, chosen, rules = self._fields_to_follow(field_rules)
         if one_of("adjacency", across, ADJACENCIES) != "face":
             self.coarse.require_corner_links(f"{across} balance")
         if self.balance in ADJACENCIES[ADJACENCIES.index(across) :]:
-            return self._copy_with(self.fields)
+            return self._copy_with(self.fields)._remembering(chosen)
         forest = balance(self.forest, across)
-        return self._with(forest, passed_down(self.forest, fields, rules, forest), across)
+        return self._with(forest, passed_down(self.forest, fields, rules, forest), across)._remembering(chosen)
 
     @_collective
     def without(self, flags: ArrayLike) -> "Mesh":
@@ -382,14 +385,21 @@ class Mesh(MeshData, Finding):
     def with_built_fields(self, fields: Fields, scope: Scope) -> "Mesh":
         """With fields that octmesh computed, which replace any of the same names."""
         built = self.built | dict.fromkeys(fields, scope)
-        return dataclasses.replace(self, fields=self.fields | fields, tables=dict(self.tables), built=built)
+        return dataclasses.replace(
+            self, fields=self.fields | fields, tables=dict(self.tables), built=built, field_rules=dict(self.field_rules)
+        )
 
     def _with(self, forest: Forest, fields: Fields, balance: str, tables: dict[str, Table] | None = None) -> "Mesh":
         """Collective. A mesh that follows from this one. Those of `fields` that are built here are built there."""
         tables = dict(tables or {})
-        return dataclasses.replace(
+        mesh = dataclasses.replace(
             self, forest=forest, fields=fields, balance=balance, tables=tables, built=self._built()
         )
+        return mesh._remembering(chosen_rules(fields, self.field_rules, None))
+
+    def _remembering(self, rules: dict[str, str | UserRule]) -> "Mesh":
+        self.field_rules = rules
+        return self
 
     def _copy_with(self, fields: Fields) -> "Mesh":
         """For an operation that changes nothing. It copies all the same, so that no program depends on the ranks."""
@@ -409,11 +419,13 @@ class Mesh(MeshData, Finding):
     def _tables(self) -> dict[str, Table]:
         return {name: checked_table(name, table, len(self)) for name, table in self.tables.items()}
 
-    def _fields_to_follow(self, field_rules: GivenRules) -> tuple[Fields, dict[str, FieldRule]]:
+    def _fields_to_follow(
+        self, field_rules: GivenRules
+    ) -> tuple[Fields, dict[str, str | UserRule], dict[str, FieldRule]]:
         """The user's fields and their rules. Built fields, like all tables, would be wrong for children and parents."""
         self.require_unfitted("adapting")
         fields = self._fields_except(self._built())
-        return fields, checked_field_rules(fields, field_rules, self.block[: self.dimension])
+        return fields, *self.rules_for(fields, field_rules)
 
     def _values(self, purpose: str, given: str | ArrayLike) -> Array:
         values = np.asarray(self.fields[one_of("field", given, self.fields)] if isinstance(given, str) else given)

@@ -20,12 +20,14 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Floats, Int32s
 from octmesh.base.errors import UsageError
+from octmesh.forest.fields import FieldRule, Fields, GivenRules, UserRule, checked_field_rules, chosen_rules, rule_names
 from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table
 from octmesh.immersed.fluid import Fluid
 from octmesh.immersed.kinds import by_flooding, by_winding
-from octmesh.immersed.section_walls import immersion_of, walls_of
+from octmesh.immersed.section_walls import bare_walls, immersion_of, walls_of
 from octmesh.immersed.walls import Walls
+from octmesh.immersed.wetness import Wetness
 from octmesh.immersed.zones import held_leaves
 from octmesh.surface.surface import Surface
 
@@ -101,6 +103,10 @@ class MeshData:
     fitted: FittedCells | None = None
     # What a build or a move leaves for the next move. It is never saved.
     memo: object = None
+    # The rules that the user has chosen for fields, which hold until others are given.
+    field_rules: dict[str, str | UserRule] = field(default_factory=dict)
+    # Kept for the next adaptation, and never saved.
+    wetness: Wetness | None = None
 
     @property
     def field_names(self) -> list[str]:
@@ -131,8 +137,30 @@ class MeshData:
             kinds = by_winding(immersion, forest)
         return walls_of(immersion, forest, kinds)
 
+    def rules_for(self, fields: Fields, given: GivenRules) -> tuple[dict[str, str | UserRule], dict[str, FieldRule]]:
+        """Collective. For some of the fields: the rules to remember, and the rule that each follows."""
+        chosen = chosen_rules(fields, self.field_rules, given)
+        has_floats = any(values.dtype.kind in "fc" for values in fields.values())
+        fractions_of = self.fractions_of() if has_floats else None
+        return chosen, checked_field_rules(fields, chosen, self.block[: self.forest.dimension], fractions_of)
+
+    def fractions_of(self) -> Wetness | None:
+        """Collective. A mesh has cut cells if it was built or immersed with them, even once it has been adapted."""
+        if self.surface is None or {"volume_fraction", "cut_cells"}.isdisjoint(self.options.get("fields") or ()):
+            return None
+        coarse, fluid = self.forest.coarse, Fluid.of(self.options)
+        for known in (getattr(self.wetness, "immersion", None), getattr(self.memo, "immersion", None), None):
+            if known and known.surface is self.surface and known.coarse is coarse and known.fluid == fluid:
+                break
+        if self.wetness is None or self.wetness.immersion is not known:
+            immersion = known or immersion_of(self.surface, coarse, fluid)
+            walls = getattr(self.memo, "walls", None) if known else None
+            self.wetness = Wetness(immersion, walls or (self.walls() if fluid.seeds else bare_walls(immersion)))
+        return self.wetness
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"built": self.built, "memo": None}
+        unsaved = {"memo": None, "wetness": None, "field_rules": rule_names(self.field_rules)}
+        return vars(self) | {"built": self.built} | unsaved
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -20,6 +20,9 @@ from octmesh.keys.family import ancestor, last_digits
 
 # From parents and their values [parent, ...] to their children's [parent, child, ...], or the reverse.
 FamilyFunction: TypeAlias = Callable[[Forest, Cells, Array], Array]
+# From cells that do not overlap, the share of each that the fluid fills.
+FractionsOf: TypeAlias = Callable[[Cells], Floats]
+WHOLE = 1 - 1e-9  # A share that counts as all.
 
 
 class Descendants:
@@ -29,6 +32,7 @@ class Descendants:
         self.forest = forest
         self.cells = cells
         self.sources = sources
+        self._fluid_shares: Floats | None = None
 
     @functools.cached_property
     def finer(self) -> Ints:
@@ -46,6 +50,23 @@ class Descendants:
             source_volumes = scaled_volumes(coarse, leaves[sources])[which]
             shares[self.finer] *= scaled_volumes(coarse, self.cells[self.finer]) / source_volumes
         return shares
+
+    def fluid_shares(self, fractions_of: FractionsOf) -> Floats:
+        """Each cell's share of its source's fluid, or of its volume if it has none."""
+        if self._fluid_shares is None:
+            sources, which = np.unique(self.sources[self.finer], return_inverse=True)
+            of_sources = fractions_of(self.forest.leaves[sources])
+            is_cut = ((of_sources > 0) & (of_sources < 1))[which]
+            cut, which = self.finer[is_cut], which[is_cut]
+            shares = self.shares.copy()
+            volumes = shares[cut] * fractions_of(self.cells[cut])
+            # Fractions add up only to rounding, and the total has to stay.
+            totals = np.where(
+                np.bincount(which, shares[cut])[which] > WHOLE, np.bincount(which, volumes)[which], of_sources[which]
+            )
+            shares[cut[totals > 0]] = volumes[totals > 0] / totals[totals > 0]
+            self._fluid_shares = shares
+        return self._fluid_shares
 
     def by_families(self, split: FamilyFunction, values_of: Callable[[Ints], Array]) -> Array:
         """The values of the `finer` cells, of which there must be some, from values_of(their sources)."""
@@ -74,6 +95,26 @@ class Descendants:
 class Groups(ABC):
     """Groups of cells, each within a larger cell. Methods take a value or row for each member, and give one a group."""
 
+    _fractions: Floats | None = None
+
+    def fluid_mean(self, values: Array, fractions_of: FractionsOf) -> Array:
+        """The mean over the members' fluid, or over the members if they have none."""
+        if self._fractions is None:
+            self._fractions = self._of_members(fractions_of)
+        fractions = self._fractions
+        means = self.mean(values)
+        is_cut = (self.reduce(np.minimum, fractions) < 1) & (self.reduce(np.maximum, fractions) > 0)
+        if is_cut.any():
+            wet_values = values.copy()
+            wet_values[fractions == 0] = 0  # The solid may hold NaN.
+            means[is_cut] = scale_rows(
+                self.mean(scale_rows(wet_values, fractions))[is_cut], 1 / self.mean(fractions)[is_cut]
+            )
+        return means
+
+    @abstractmethod
+    def _of_members(self, fractions_of: FractionsOf) -> Floats: ...
+
     @abstractmethod
     def first(self, values: Array) -> Array: ...
 
@@ -94,6 +135,11 @@ class Families(Groups):
     def __init__(self, forest: Forest, members: Ints) -> None:
         self.forest = forest
         self.members = members
+
+    def _of_members(self, fractions_of: FractionsOf) -> Floats:
+        fractions = np.ones(len(self.forest))
+        fractions[self.members.ravel()] = fractions_of(self.forest.leaves[self.members.ravel()])
+        return fractions
 
     def first(self, values: Array) -> Array:
         return values[self.members[:, 0]]

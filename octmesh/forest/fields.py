@@ -4,10 +4,12 @@ A *rule* has two halves. `split` gives values to cells that lie within leaves, a
 of cells that lie within a larger one. Refining and balancing use the first, coarsening the second, and a transfer both.
 A split may need neighbours on other ranks, so it is first *prepared* for its field by all ranks together. After that
 each rank can use it alone, as it must in a callback.
+
+On a mesh with cut cells, the rules "mean", "linear" and "sum" go by the fluid's volume in place of the cell's.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +19,7 @@ from octmesh.base.arrays import Array, Ints
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.forest.blocks import BlockSlopes, has_blocks, merge_blocks, split_blocks
-from octmesh.forest.descendants import Descendants, FamilyFunction, Groups, morton_children, scale_rows
+from octmesh.forest.descendants import Descendants, FamilyFunction, FractionsOf, Groups, morton_children, scale_rows
 from octmesh.forest.faces import Faces, faces_of
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import ghost_layer
@@ -32,6 +34,8 @@ Fields: TypeAlias = dict[str, Array]
 # From values [family, old cell, ...] and the old and the new cells, the values [family, new cell, ...].
 UserRule: TypeAlias = Callable[[Array, CellView, CellView], ArrayLike]
 GivenRules: TypeAlias = Mapping[str, str | UserRule] | None
+# What a mesh remembers of a function, which neither a file nor a pickle keeps.
+FORGOTTEN = "function"
 Split: TypeAlias = Callable[[Descendants], Array]
 
 
@@ -40,23 +44,23 @@ class Neighbourhood:
 
     def __init__(self, forest: Forest, cells: Descendants | None = None) -> None:
         """The `cells` that will get values can be given, if they are known."""
-        self._forest = forest
+        self.forest = forest
         self._cells = cells
         self._halos: dict[tuple[int, ...], Halos] = {}
 
     @functools.cached_property
     def faces(self) -> Faces:
-        return faces_of(ghost_layer(self._forest, "face"))
+        return faces_of(ghost_layer(self.forest, "face"))
 
     @functools.cached_property
     def parents(self) -> Ints:
         """The leaves that may be split."""
         cells = self._cells
-        return np.arange(len(self._forest)) if cells is None else np.unique(cells.sources[cells.finer])
+        return np.arange(len(self.forest)) if cells is None else np.unique(cells.sources[cells.finer])
 
     def halos(self, block: tuple[int, ...]) -> Halos:
         if block not in self._halos:
-            self._halos[block] = Halos(self._forest, block, 1, self.parents)
+            self._halos[block] = Halos(self.forest, block, 1, self.parents)
         return self._halos[block]
 
 
@@ -67,6 +71,7 @@ class FieldRule(NamedTuple):
     # The same rule for a field with a value in each sub-cell of a block. Without it, a row is one cell's.
     on_blocks: "Callable[[tuple[int, ...]], FieldRule] | None" = None
     has_slopes: bool = False  # Which come from the neighbours, and are 0 beside one that is NaN.
+    is_amount: bool = False
 
 
 def _family_rule(split: FamilyFunction, merge: FamilyFunction, needs_floats: bool = False) -> FieldRule:
@@ -121,12 +126,46 @@ FIELD_RULES = {
     "linear": FieldRule(
         lambda around, values: Slopes(around.faces, values).split, _mean, True, _linear_on_blocks, has_slopes=True
     ),
-    "sum": _cell_rule(_share, lambda groups, values: groups.reduce(np.add, values), needs_floats=True),
+    "sum": _cell_rule(_share, lambda groups, values: groups.reduce(np.add, values), needs_floats=True)._replace(
+        is_amount=True
+    ),
     "min": _cell_rule(_copy, lambda groups, values: groups.reduce(np.minimum, values)),
     "max": _cell_rule(_copy, lambda groups, values: groups.reduce(np.maximum, values)),
     "first": _cell_rule(_copy, lambda groups, values: groups.first(values)),
     "nodes": _family_rule(split_elements, merge_elements, needs_floats=True),
 }
+
+
+def in_fluid(fractions_of: FractionsOf) -> dict[str, FieldRule]:
+    """Give the rules for cut cells. Sub-cells have no fractions, so those for blocks stay as they are."""
+    around_fractions = functools.lru_cache(1)(lambda around: fractions_of(around.forest.leaves[:]))
+
+    def mean(groups: Groups, values: Array) -> Array:
+        return groups.fluid_mean(values, fractions_of)
+
+    def share(values: Array, cells: Descendants) -> Array:
+        return scale_rows(values[cells.sources], cells.fluid_shares(fractions_of)).astype(values.dtype, copy=False)
+
+    def prepare_slopes(around: Neighbourhood, values: Array) -> Split:
+        # The solid gives no slope. Nor does a cut cell take one, as its fluid's centre is not its own.
+        fractions = around_fractions(around)
+        wet_values = values.copy()
+        wet_values[fractions == 0] = np.nan
+        slopes = Slopes(around.faces, wet_values)
+
+        def split(cells: Descendants) -> Array:
+            result = slopes.split(cells)
+            is_flat = fractions[cells.sources] < 1
+            result[is_flat] = values[cells.sources[is_flat]]
+            return result
+
+        return split
+
+    return FIELD_RULES | {
+        "mean": FIELD_RULES["mean"]._replace(merge=mean),
+        "linear": FIELD_RULES["linear"]._replace(prepare=prepare_slopes, merge=mean),
+        "sum": FIELD_RULES["sum"]._replace(prepare=lambda _, values: functools.partial(share, values)),
+    }
 
 
 def _user_rule(name: str, function: UserRule) -> FieldRule:
@@ -165,21 +204,40 @@ def checked_fields(given: Mapping[str, object], forest: Forest) -> Fields:
     return {name: fields[name] for name in forest.comm.broadcast(list(fields))}
 
 
-def checked_field_rules(fields: Fields, given: GivenRules, block: tuple[int, ...] = ()) -> dict[str, FieldRule]:
-    """A rule for every field. `block` has a count for each of the forest's axes."""
+def chosen_rules(fields: Collection[str], remembered: GivenRules, given: GivenRules) -> dict[str, str | UserRule]:
+    """Give the rules that the user has chosen for these fields, now or before."""
     if not isinstance(given, Mapping | None):
         raise UsageError(f"field_rules maps fields to rules, as in {{'mass': 'sum'}}; not {given!r}")
-    chosen = {one_of("field", name, fields): choice for name, choice in (given or {}).items()}
+    chosen = {name: choice for name, choice in (remembered or {}).items() if name in fields}
+    return chosen | {one_of("field", name, fields): choice for name, choice in (given or {}).items()}
+
+
+def rule_names(chosen: Mapping[str, str | UserRule]) -> dict[str, str]:
+    return {name: FORGOTTEN if callable(choice) else choice for name, choice in chosen.items()}
+
+
+def checked_field_rules(
+    fields: Fields,
+    chosen: Mapping[str, str | UserRule],
+    block: tuple[int, ...] = (),
+    fractions_of: FractionsOf | None = None,
+) -> dict[str, FieldRule]:
+    """A rule for every field. `block` has a count for each of the forest's axes."""
+    table = in_fluid(fractions_of) if fractions_of else FIELD_RULES
     rules = {}
     for name, values in fields.items():
         has_floats = values.dtype.kind in "fc"
         is_on_blocks = has_blocks(values.shape, block)
         for_floats = "linear" if is_on_blocks else "mean"
         choice = chosen.get(name, for_floats if has_floats else "first")
-        rule = _user_rule(name, choice) if callable(choice) else FIELD_RULES[one_of("field rule", choice, FIELD_RULES)]
+        if choice == FORGOTTEN:
+            raise UsageError(f"the rule of field {name!r} was a function, which is not saved; give it in field_rules")
+        rule = _user_rule(name, choice) if callable(choice) else table[one_of("field rule", choice, table)]
         if rule.needs_floats and not has_floats:
             raise UsageError(f"the rule {choice!r} divides, so field {name!r} must hold floats, not {values.dtype}")
-        rules[name] = rule.on_blocks(block) if is_on_blocks and rule.on_blocks else rule
+        rules[name] = (
+            rule.on_blocks(block)._replace(is_amount=rule.is_amount) if is_on_blocks and rule.on_blocks else rule
+        )
     return rules
 
 

@@ -24,6 +24,10 @@ class _Layer(NamedTuple):
     neighbours: Ints
 
 
+def is_nonzero(values: Array) -> Bools:
+    return np.asarray(values.any(axis=tuple(range(1, values.ndim))))
+
+
 class Layers:
     """Collective. The way from the `is_source` leaves to the `is_goal` ones: through goals alone, if that will do."""
 

@@ -3,9 +3,11 @@
 The halo in one direction lies within the leaf's same-level neighbour there. Each leaf that overlaps that neighbour is a
 *donor*, and its block is a grid of boxes in the receiving leaf's own axes. A sub-cell of the halo gets the mean over
 what overlaps it, by volume in the reference tree. So nothing needs balance, and blocks need not be cubes.
+A coarser donor's slope makes no new extreme: the result stays within the range of the sub-cells round it.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +67,7 @@ class Halos:
         require_memory(size, "finding the halos of blocks", "use more nodes")
         self._ghosts, self._donors = _donors(forest, cells, np.array(block), width)
         ones = np.ones((len(forest) + len(self._ghosts), math.prod(block), 1))
-        covered = self._sums(ones, is_linear=False).reshape(len(cells), *self._padded)
+        covered = self._sums(ones).reshape(len(cells), *self._padded)
         self._interior = (slice(None), *(slice(width, width + count) for count in block))
         covered[self._interior] = 1
         self.is_outside: Bools = covered == 0
@@ -94,24 +96,38 @@ class Halos:
             known = columns
             if self._forest.comm.size > 1:
                 known = np.concatenate([columns, self._ghosts.exchange(columns)])
-            padded = self._sums(known, is_linear).reshape(self._count, *self._padded, columns.shape[-1])
+            padded = self._sums(known).reshape(self._count, *self._padded, columns.shape[-1])
             padded[self._interior] = columns[self._leaves]
             flat = padded.reshape(self.is_outside.size, columns.shape[-1])
             flat[self._partial] /= self._covered
             flat[self._outside] = flat[self._nearest]
+            if is_linear:
+                changes = self._changes(known, padded).reshape(flat.shape)
+                changes[self._partial] /= self._covered
+                flat += changes
             return from_columns(padded, values, len(shape))
 
-    def _sums(self, known: Floats, is_linear: bool) -> Floats:
+    def _sums(self, known: Floats) -> Floats:
         """The integrals over the halos' sub-cells, of columns on the leaves and then the ghosts."""
         flat = known.reshape(math.prod(known.shape[:-1]), known.shape[-1])
         sums = np.zeros((self._count, *_in_3d(np.array(self._padded), 1), known.shape[-1]))
-
-        def add(span: slice) -> None:
-            start, stop = np.searchsorted(self._donors.leaves, (span.start, span.stop)).tolist()
-            _add_donors(self._donors, start, stop, self._widths, flat, is_linear, sums)
-
-        map_threads(add, spans(len(sums), max(1, _SPAN_SUB_CELLS // math.prod(self._padded))))
+        self._by_donors(lambda start, stop: _add_donors(self._donors, start, stop, self._widths, flat, sums))
         return sums
+
+    def _changes(self, known: Floats, padded: Floats) -> Floats:
+        """What slopes add to those integrals. `padded` has the plain means, which bound them."""
+        flat = known.reshape(math.prod(known.shape[:-1]), known.shape[-1])
+        shape = (self._count, *_in_3d(np.array(self._padded), 1))
+        plain, is_outside = padded.reshape(*shape, flat.shape[1]), self.is_outside.reshape(shape)
+        changes = np.zeros(plain.shape)
+        self._by_donors(
+            lambda start, stop: _add_slopes(self._donors, start, stop, self._widths, flat, plain, is_outside, changes)
+        )
+        return changes
+
+    def _by_donors(self, work: Callable[[int, int], None]) -> None:
+        pieces = spans(self._count, max(1, _SPAN_SUB_CELLS // math.prod(self._padded)))
+        map_threads(lambda span: work(*np.searchsorted(self._donors.leaves, (span.start, span.stop)).tolist()), pieces)
 
 
 def _in_3d(columns: Array, value: int) -> Array:
@@ -225,30 +241,21 @@ def _change(
 
 
 @helper
-def _add_overlaps(
-    donors: _Donors, donor: int, i: int, j: int, k: int, values: Floats, is_linear: bool, sums: Floats
-) -> None:
+def _add_overlaps(donors: _Donors, donor: int, i: int, j: int, k: int, values: Floats, sums: Floats) -> None:
     strides = donors.strides[donor]
     for x in _covering(donors, donor, 0, i):
-        length, x_offset = _overlap(donors, donor, 0, i, x)
+        length, _ = _overlap(donors, donor, 0, i, x)
         for y in _covering(donors, donor, 1, j):
-            width, y_offset = _overlap(donors, donor, 1, j, y)
+            width, _ = _overlap(donors, donor, 1, j, y)
             for z in _covering(donors, donor, 2, k):
-                height, z_offset = _overlap(donors, donor, 2, k, z)
+                height, _ = _overlap(donors, donor, 2, k, z)
                 row = donors.firsts[donor] + x * strides[0] + y * strides[1] + z * strides[2]
                 for column in range(len(sums)):
-                    value = values[row, column]
-                    if is_linear:
-                        value += _change(donors, donor, 0, x, x_offset, values, row, column)
-                        value += _change(donors, donor, 1, y, y_offset, values, row, column)
-                        value += _change(donors, donor, 2, z, z_offset, values, row, column)
-                    sums[column] += length * width * height * value
+                    sums[column] += length * width * height * values[row, column]
 
 
 @kernel
-def _add_donors(
-    donors: _Donors, start: int, stop: int, widths: Ints, values: Floats, is_linear: bool, sums: Floats
-) -> None:
+def _add_donors(donors: _Donors, start: int, stop: int, widths: Ints, values: Floats, sums: Floats) -> None:
     for donor in range(start, stop):
         origin, strides = donors.origins[donor], donors.strides[donor]
         # Most donors have the receiver's own grid, and their values are only copied.
@@ -267,4 +274,122 @@ def _add_donors(
                         for column in range(len(sub_cell)):
                             sub_cell[column] += values[row, column]
                     else:
-                        _add_overlaps(donors, donor, i, j, k, values, is_linear, sub_cell)
+                        _add_overlaps(donors, donor, i, j, k, values, sub_cell)
+
+
+@helper
+def _widened(limit: float, other: float, change: float) -> float:
+    """Take whichever lies further in the direction of the change. A NaN never does."""
+    return other if (other - limit) * np.sign(change) > 0 else limit
+
+
+@helper
+def _limited(
+    donors: _Donors,
+    donor: int,
+    theirs: tuple[int, int, int],
+    place: tuple[int, int, int],
+    values: Floats,
+    plain: Floats,
+    is_outside: Bools,
+    column: int,
+    value: float,
+    change: float,
+) -> float:
+    """Cut a change short, to the donor's sub-cells round `theirs` and the padded block's round `place`.
+
+    Those may not surround the place where the boundary or the padding ends. There, the whole of both blocks counts.
+    """
+    counts, strides, sizes = donors.counts[donor], donors.strides[donor], donors.sizes[donor]
+    limit = value
+    is_blind = False
+    reaches = (int(np.ceil(sizes[0])), int(np.ceil(sizes[1])), int(np.ceil(sizes[2])))
+    for axis in range(3):
+        if counts[axis] > 1:
+            is_blind |= theirs[axis] == 0 and place[axis] < reaches[axis]
+            is_blind |= theirs[axis] == counts[axis] - 1 and place[axis] + reaches[axis] >= plain.shape[axis]
+    for scale in (1, plain.size + counts[0] + counts[1] + counts[2]):
+        for x in _window(theirs[0], scale, counts[0]):
+            for y in _window(theirs[1], scale, counts[1]):
+                for z in _window(theirs[2], scale, counts[2]):
+                    row = donors.firsts[donor] + x * strides[0] + y * strides[1] + z * strides[2]
+                    limit = _widened(limit, values[row, column], change)
+                    if abs(limit - value) >= abs(change):
+                        return change
+        for i in _window(place[0], scale * reaches[0], plain.shape[0]):
+            for j in _window(place[1], scale * reaches[1], plain.shape[1]):
+                for k in _window(place[2], scale * reaches[2], plain.shape[2]):
+                    is_blind |= is_outside[i, j, k]
+                    limit = _widened(limit, plain[i, j, k, column], change)
+                    if abs(limit - value) >= abs(change):
+                        return change
+        if not is_blind:
+            break
+    return limit - value
+
+
+@helper
+def _window(middle: int, reach: int, count: int) -> range:
+    return range(max(middle - reach, 0), min(middle + reach + 1, count))
+
+
+@helper
+def _add_changes(
+    donors: _Donors,
+    donor: int,
+    i: int,
+    j: int,
+    k: int,
+    widths: Ints,
+    values: Floats,
+    plain: Floats,
+    is_outside: Bools,
+    changes: Floats,
+) -> None:
+    strides = donors.strides[donor]
+    place = (i + widths[0], j + widths[1], k + widths[2])
+    for x in _covering(donors, donor, 0, i):
+        length, x_offset = _overlap(donors, donor, 0, i, x)
+        for y in _covering(donors, donor, 1, j):
+            width, y_offset = _overlap(donors, donor, 1, j, y)
+            for z in _covering(donors, donor, 2, k):
+                height, z_offset = _overlap(donors, donor, 2, k, z)
+                row = donors.firsts[donor] + x * strides[0] + y * strides[1] + z * strides[2]
+                for column in range(values.shape[1]):
+                    change = _change(donors, donor, 0, x, x_offset, values, row, column)
+                    change += _change(donors, donor, 1, y, y_offset, values, row, column)
+                    change += _change(donors, donor, 2, z, z_offset, values, row, column)
+                    if change != 0:
+                        value = values[row, column]
+                        change = _limited(
+                            donors, donor, (x, y, z), place, values, plain, is_outside, column, value, change
+                        )
+                        changes[place[0], place[1], place[2], column] += length * width * height * change
+
+
+@kernel
+def _add_slopes(
+    donors: _Donors,
+    start: int,
+    stop: int,
+    widths: Ints,
+    values: Floats,
+    plain: Floats,
+    is_outside: Bools,
+    changes: Floats,
+) -> None:
+    for donor in range(start, stop):
+        # A sub-cell that lies wholly within one of the halo gives just its value.
+        is_nested = True
+        for axis in range(3):
+            is_nested &= (
+                1 / donors.sizes[donor, axis] % 1 == 0
+                and donors.origins[donor, axis] / donors.sizes[donor, axis] % 1 == 0
+            )
+        if is_nested:
+            continue
+        leaf = donors.leaves[donor]
+        for i in range(donors.starts[donor, 0], donors.stops[donor, 0]):
+            for j in range(donors.starts[donor, 1], donors.stops[donor, 1]):
+                for k in range(donors.starts[donor, 2], donors.stops[donor, 2]):
+                    _add_changes(donors, donor, i, j, k, widths, values, plain[leaf], is_outside[leaf], changes[leaf])

@@ -10,12 +10,11 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Ints, offsets_from_counts, unrolled
 from octmesh.coarse.face_geometry import face_geometry, face_middles
-from octmesh.forest.descendants import Descendants, as_columns, from_columns
+from octmesh.forest.descendants import WHOLE, Descendants, as_columns, from_columns
 from octmesh.forest.faces import Faces, shared_faces
 
 _CLOSE_FIT = 0.1  # The largest residual, as a share of the largest difference to a neighbour.
 _EXACT_FIT = 1e-4  # Which allows for float32.
-_WHOLE = 1 - 1e-9
 _APART = 1e-4  # Two sides of a face that lie further apart than this share of the step across it are periodic images.
 _SINGULAR = 1e-10
 
@@ -51,7 +50,7 @@ class Slopes:
         # A warped cell's centre is not its centre of mass. Offsets from the latter conserve the integral.
         shares = cells.shares[cells.finer, None]
         covered = np.add.reduceat(shares, starts)
-        offsets -= np.where(covered > _WHOLE, np.add.reduceat(shares * offsets, starts) / covered, 0)[which]
+        offsets -= np.where(covered > WHOLE, np.add.reduceat(shares * offsets, starts) / covered, 0)[which]
 
         with np.errstate(all="ignore"):
             gradients, lows, highs = self._fit(parents, centres)

@@ -10,10 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Floats, Ints, Keys
+from octmesh.base.arrays import Array, Bools, Floats, Ints, Keys
 from octmesh.base.memory import require_memory
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.coarse.volumes import scaled_volumes
-from octmesh.forest.descendants import Descendants, FamilyFunction, Groups, reference_shares, scale_rows
+from octmesh.forest.descendants import (
+    WHOLE,
+    Descendants,
+    FamilyFunction,
+    FractionsOf,
+    Groups,
+    reference_shares,
+    scale_rows,
+)
 from octmesh.forest.fields import FieldRule, Fields, split_fields
 from octmesh.forest.forest import Forest
 from octmesh.forest.overlaps import overlapping, sent_to_owners
@@ -22,13 +31,12 @@ from octmesh.keys.family import last_digits
 from octmesh.keys.layout import resize
 
 _BYTES_PER_PIECE = 150
-_WHOLE = 1 - 1e-9  # A share that counts as all.
 
 
 class Transfer(NamedTuple):
-    fields: Fields  # On the target, with 0 where the source has holes.
-    uncovered: int  # How many of the target's cells the source does not wholly cover.
-    unused: int  # And the reverse.
+    fields: Fields  # On the target, with 0 in the source's holes.
+    is_covered: Bools  # Whether the source's leaves fill each of the target's.
+    unused: int  # How many of the source's leaves reach into the target's holes.
 
 
 def transferred(source: Forest, fields: Fields, rules: Mapping[str, FieldRule], target: Forest) -> Transfer:
@@ -56,14 +64,13 @@ def transferred(source: Forest, fields: Fields, rules: Mapping[str, FieldRule], 
 
     order = np.argsort(arrived[0], kind="stable")
     targets, keys, levels, volumes, *columns = (array[order] for array in arrived)
-    groups = _PiecesOfTargets(target, targets, keys, levels, volumes)
+    groups = _PiecesOfTargets(source.coarse, target, targets, keys, levels, volumes)
     result = {}
     for name, values in zip(fields, columns, strict=True):
         result[name] = np.zeros((len(target), *values.shape[1:]), values.dtype)
         result[name][groups.targets] = rules[name].merge(groups, values)
     covered = np.bincount(targets, groups.reference_shares, len(target))
-    uncovered, unused = comm.total([np.count_nonzero(covered < _WHOLE), np.count_nonzero(used < _WHOLE)]).tolist()
-    return Transfer(result, uncovered, unused)
+    return Transfer(result, covered > WHOLE, int(comm.total(np.count_nonzero(used < WHOLE))))
 
 
 def _pieces(forest: Forest, cells: Cells) -> tuple[Ints, Descendants]:
@@ -80,7 +87,10 @@ def _pieces(forest: Forest, cells: Cells) -> tuple[Ints, Descendants]:
 class _PiecesOfTargets(Groups):
     """Pieces with their Morton keys, levels and scaled volumes, in order of the target cell that each lies in."""
 
-    def __init__(self, forest: Forest, targets: Ints, keys: Keys, levels: Array, volumes: Floats) -> None:
+    def __init__(
+        self, origin: CoarseMesh, forest: Forest, targets: Ints, keys: Keys, levels: Array, volumes: Floats
+    ) -> None:
+        self._origin = origin
         self._forest = forest
         self._pieces: tuple[Array, ...] = (targets, keys, levels)
         self._starts = np.flatnonzero(np.diff(targets, prepend=-1))
@@ -90,6 +100,12 @@ class _PiecesOfTargets(Groups):
         if not forest.coarse.is_cartesian:
             target_volumes = scaled_volumes(forest.coarse, forest.leaves[:])
             self._shares = self.reference_shares * (volumes / target_volumes[targets])
+
+    def _of_members(self, fractions_of: FractionsOf) -> Floats:
+        targets, keys, levels = self._pieces
+        coarse = self._forest.coarse
+        pieces = coarse.along_curve(Cells(self._forest.leaves[targets].trees, keys, levels))
+        return fractions_of(coarse.renamed(pieces, self._origin))
 
     def first(self, values: Array) -> Array:
         return values[self._starts]

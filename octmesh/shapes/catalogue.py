@@ -1,12 +1,12 @@
 """The shapes and cell types of mesh files, with their names, node orders and codes in Gmsh, VTK and XDMF.
 
-Corners come in three orders:
+Corners come in two orders:
 
 - A *tree's*, as in `reference`, where a cube's corners are in Z-order.
-- A *file's*, as in Gmsh, Abaqus and meshio. Corners go round each face, and the first face of a right-handed solid runs
-  anticlockwise as seen from inside. Nodes of higher order follow the corners, in meshio's order.
-- A *viewer's*, which VTK's formats and XDMF have. It is a file's, but a prism of six nodes is mirrored, as VTK has it
-  up to version 9.6. VTK 9.7 changed to a file's order, and no order suits both.
+- A *file's*, as in Gmsh, Abaqus, meshio and VTK. Corners go round each face, and the first face of a right-handed solid
+  runs anticlockwise as seen from inside. Nodes of higher order follow the corners, in meshio's order.
+
+Up to version 9.6, VTK mirrors a prism of six nodes, and so does meshio in VTK's formats. No order suits all versions.
 """
 
 import re
@@ -141,7 +141,6 @@ MIRROR_ORDERS = {
     PRISM: reference.MIRRORED[reference.PRISM],
     HEXAHEDRON: [0, 3, 2, 1, 4, 7, 6, 5],
 }
-VIEWER_PRISM = MIRROR_ORDERS[PRISM]
 # From a cube's corners in Z-order to a file's, and back. A square or a line takes the first few.
 CUBE_ORDER = np.array([0, 1, 3, 2, 4, 5, 7, 6])
 
@@ -154,8 +153,4 @@ XDMF_CODES = np.array([1, 2, 5, 9, 4, 6, 8])  # Among mixed cells.
 FILE_ORDERS = [
     CUBE_ORDER[: shape.corners].tolist() if shape in (QUADRILATERAL, HEXAHEDRON) else list(range(shape.corners))
     for shape in TREE_SHAPES
-]
-# From a right-handed tree's corners to a viewer's.
-VIEWER_ORDERS = [
-    VIEWER_PRISM if shape == PRISM else order for shape, order in zip(TREE_SHAPES, FILE_ORDERS, strict=True)
 ]

@@ -1,7 +1,10 @@
-"""Data from a mesh of tetrahedra, or of triangles in a plane of constant x, y or z, at any points.
+"""Data from a mesh of tetrahedra, or of triangles in a plane of constant x, y or z, at any points or in any cells.
 
-A point that lies outside takes a nearby cell's linear function on, so linear data comes out exact everywhere.
+A point that lies outside takes a nearby cell's linear function on, so linear data comes out exact everywhere. A cell
+gets the mean over what it overlaps, so the integral stays where both meshes fill the same space.
 """
+
+import functools
 
 import numpy as np
 
@@ -11,10 +14,14 @@ from octmesh.base.jit import kernel
 from octmesh.geometry.boxes import BoxTree
 from octmesh.geometry.vectors import cross, dot, minus, vector
 from octmesh.parallel.threads import map_threads, spans
+from octmesh.shapes.catalogue import Shape
 from octmesh.unstructured.grid import Grid
+from octmesh.unstructured.overlaps import add_shared_volumes, simplex_weights
 
 # A point with no barycentric coordinate below this counts as inside. It only decides what is reported, and retried.
 _INSIDE = -1e-9
+# Of a cell's volume. Less than this is a neighbour that only touches it.
+_TOUCHING = 1e-12
 
 
 class Simplices:
@@ -71,6 +78,34 @@ class Simplices:
         if values.dtype.kind not in "fc":
             return values[corners[np.arange(len(cells)), weights.argmax(axis=1)]]
         return np.einsum("pc,pc...->p...", weights, values[corners]).astype(values.dtype)
+
+    def average(self, target: Grid, values: dict[str, Array]) -> None:
+        """Put the means of the cell data into `values`, which keep their rows for cells that overlap nothing."""
+        points = np.where(self._flat_axis, self._points[0], target.in_space())
+        for numbers, block in target.numbered_blocks():
+            if values and block.shape.dimension == self.grid.dimension:
+                rows = {name: column[numbers] for name, column in values.items()}
+                work = functools.partial(self._average, points, block.cells[:], block.shape, rows)
+                map_threads(work, spans(len(block.cells), 2**11), report=True)
+
+    def _average(self, points: Floats, cells: Array, shape: Shape, values: dict[str, Array], span: slice) -> None:
+        corners = points[cells[span, : shape.corners]]
+        which, candidates = self._boxes.touching(corners.min(axis=1), corners.max(axis=1))
+        pieces = corners[:, None, :1] + simplex_weights(shape) @ (corners - corners[:, :1])[:, None]
+        if shape.dimension == 2:
+            pieces = np.concatenate([pieces, np.broadcast_to(self._points[-1], (*pieces.shape[:2], 1, 3))], axis=2)
+        volumes = np.zeros(len(which))
+        add_shared_volumes(self._points, self._corners, np.ascontiguousarray(pieces), which, candidates, volumes)
+        wholes = np.linalg.det(pieces[:, :, 1:] - pieces[:, :, :1]).sum(axis=1)
+        is_shared = volumes * np.sign(wholes[which]) > _TOUCHING * np.abs(wholes[which])
+        which, sources = which[is_shared], self.grid.bulk.numbers[candidates[is_shared]]
+        shares = volumes[is_shared] / np.bincount(which, volumes[is_shared])[which]
+        for name, column in values.items():
+            # As differences, so that equal values stay exactly so.
+            bases = np.nan_to_num(column[span], posinf=0, neginf=0)
+            changes = np.zeros(bases.shape, np.result_type(bases, np.float64))
+            np.add.at(changes, which, ((self.grid.cell_data[name][sources] - bases[which]).T * shares).T)
+            column[span][which] = (bases + changes)[which]
 
 
 @kernel

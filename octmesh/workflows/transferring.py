@@ -15,8 +15,8 @@ from octmesh.base.errors import UsageError
 from octmesh.base.text import names_in
 from octmesh.base.wording import numbers_text
 from octmesh.forest.blocks import has_blocks
-from octmesh.forest.fields import checked_field_rules, checked_fields
-from octmesh.forest.transfer import transferred
+from octmesh.forest.fields import checked_fields
+from octmesh.forest.mapping import mapped
 from octmesh.io.files.publish import new_folder
 from octmesh.io.meshes.grid_file import grid_from, write_grid
 from octmesh.io.meshes.meshio_grid import to_meshio
@@ -84,10 +84,12 @@ def transfer(
             with new_folder(Path(output)) as staged:
                 for old, new in zip(parts.files, parts.without_parts(staged).files, strict=True):
                     giver.onto(old, new, ascii, is_part=True)
+                if isinstance(giver, _FromOctree):
+                    giver.require_all_arrived()
             mesh = None
             files = [Path(output, name) for name in parts.names]
     if giver.outside:
-        progress.warn(giver.warning.format(giver.outside))
+        (progress.notice if is_forest else progress.warn)(giver.remark.format(giver.outside))
     return Transferred(mesh, giver.names, giver.outside, files)
 
 
@@ -98,7 +100,7 @@ def _chosen(known: Sequence[str], wanted: Sequence[str] | None, is_ours: Callabl
 
 
 class _FromOctree:
-    warning = "{:,} of the target's cells lie wholly or partly where the source has holes, which count as 0"
+    remark = "{:,} of the target's cells reach into the source's holes, and take values from the nearest cells"
 
     def __init__(self, source: Any, wanted: Sequence[str] | None, rules: Mapping[str, str] | None) -> None:
         self._mesh = source if isinstance(source, Mesh) else load(source)
@@ -108,7 +110,17 @@ class _FromOctree:
         names = _chosen(list(self._mesh.fields), wanted, built.__contains__)
         self._fields = checked_fields({name: self._mesh.fields[name] for name in names}, self._mesh.forest)
         self.names = list(self._fields)
-        self._rules = checked_field_rules(self._fields, rules, self._mesh.block[: self._mesh.dimension])
+        self._chosen, self._rules = self._mesh.rules_for(self._fields, rules)
+        self._missing = {name: self._fields[name].sum() for name in self.names if self._rules[name].is_amount}
+
+    def require_all_arrived(self) -> None:
+        """A part cannot tell the mesh's holes from the other parts, and so takes no amount from them."""
+        for name, missing in self._missing.items():
+            if abs(missing) > np.sqrt(np.finfo(self._fields[name].dtype).eps) * np.abs(self._fields[name]).sum():
+                raise UsageError(
+                    f"some of the amount {name} lies where the parts have no cells; transfer it to the whole mesh, "
+                    "and split that"
+                )
 
     @staticmethod
     def checked(output: Any, *inputs: Any) -> Path:
@@ -135,14 +147,16 @@ class _FromOctree:
                     f"--block {numbers_text(self._mesh.block)}"
                 )
         with progress.stage("transfer"):
-            fields, uncovered, unused = transferred(source, self._fields, self._rules, mesh.forest)
+            capacities = None if is_part else mesh.volumes() * mesh.fields.get("volume_fraction", 1)
+            fields, uncovered = mapped(source, self._fields, self._rules, mesh.forest, capacities)
         self.outside += uncovered
-        if unused and not is_part:
-            progress.warn(
-                f"{unused:,} of the source's cells reach into the target's holes, and their share there is lost"
-            )
+        for name in self._missing:
+            self._missing[name] -= fields[name].sum()
         xdmf = isinstance(target, Mesh) or read_header(target)[0].has_explicit_cells
-        mesh = dataclasses.replace(mesh, fields=dict(mesh.fields), tables=dict(mesh.tables))
+        kept_rules = {name: rule for name, rule in mesh.field_rules.items() if name not in fields}
+        mesh = dataclasses.replace(
+            mesh, fields=dict(mesh.fields), tables=dict(mesh.tables), field_rules=kept_rules | self._chosen
+        )
         # They were not computed for these cells, so even those that replace built fields are the user's.
         mesh.fields |= fields
         with progress.stage("write"):
@@ -159,7 +173,7 @@ class _FromGrid:
         self._simplices = Simplices(grid)
         self._point_names = [name for name in self.names if name in grid.point_data]
         places = "points" if self._point_names else "cells"
-        self.warning = f"{{:,}} of the target's {places} lie outside the source, and take values from a cell nearby"
+        self.remark = f"{{:,}} of the target's {places} lie outside the source, and take values from a cell nearby"
         if any(block.cells.shape[1] > block.shape.corners for block in grid.blocks):
             progress.warn("the source has cells of higher order, of which only the corners are used")
         if len(grid.bulk.numbers) < grid.offsets[-1] and grid.cell_data.keys() & self.names:
@@ -187,6 +201,8 @@ class _FromGrid:
                 holders = source.bulk.numbers[cells]
                 if not self._point_names:
                     self.outside += outside
-                grid.cell_data |= {name: source.cell_data[name][holders] for name in names}
+                values = {name: source.cell_data[name][holders] for name in names}
+                self._simplices.average(grid, {name: one for name, one in values.items() if one.dtype.kind in "fc"})
+                grid.cell_data |= values
         with progress.stage("write"):
             return to_meshio(grid), [] if output is None else write_grid(grid, output, as_text=as_text)

@@ -15,7 +15,7 @@ from octmesh.base import progress
 from octmesh.base.arrays import Array, Bools, Floats
 from octmesh.forest.adapt import refine
 from octmesh.forest.fields import FIELD_RULES, FieldRule, Fields
-from octmesh.forest.filling import Layers
+from octmesh.forest.filling import Layers, is_nonzero
 from octmesh.forest.forest import Forest
 from octmesh.forest.ghost import ghost_layer
 from octmesh.forest.overlaps import CellMap
@@ -99,7 +99,7 @@ def settle(forest: Forest, data: Followed, amounts: Collection[str], capacities:
         _warn_of_amounts_in_solid(data.origin, amounts)
         is_giving = data.had_fluid.copy()
         for name in amounts:
-            is_giving |= ~is_kept & _is_nonzero(fields[name])
+            is_giving |= ~is_kept & is_nonzero(fields[name])
         _drain(forest, data, amounts, capacities, is_giving & ~is_wet)
 
 
@@ -132,7 +132,7 @@ def _drain(forest: Forest, data: Followed, amounts: Collection[str], capacities:
     marked = {name: origin.fields[name] for name in amounts} | {_WET: origin.is_wet}
     of_pieces = transferred(origin.forest, marked, {**origin.rules, _WET: FIELD_RULES["max"]}, unmerged).fields
     is_goal = ~is_whole
-    is_goal[pieces] = np.any([_is_nonzero(values) for values in of_pieces.values()], axis=0)
+    is_goal[pieces] = np.any([is_nonzero(values) for values in of_pieces.values()], axis=0)
     capacities = on_finer(capacities)
     ghosts = ghost_layer(finer, "face")
     # A cell that has just been uncovered may be as near, but lies behind the body.
@@ -165,12 +165,8 @@ def _unmerged(some: Forest, old: Forest) -> Forest:
 def _warn_of_amounts_in_solid(origin: _Origin, amounts: Collection[str]) -> None:
     """Collective."""
     for name in amounts:
-        if origin.forest.comm.total(np.count_nonzero(_is_nonzero(origin.fields[name]) & ~origin.is_wet)):
+        if origin.forest.comm.total(np.count_nonzero(is_nonzero(origin.fields[name]) & ~origin.is_wet)):
             progress.warn(
                 f"the field {name!r} is a sum but is not 0 in cells without fluid, so its total in the fluid may "
-                "change; keep it at 0 there, and refine cut cells by their density"
+                "change; keep it at 0 there"
             )
-
-
-def _is_nonzero(values: Array) -> Bools:
-    return np.asarray(values.any(axis=tuple(range(1, values.ndim))))

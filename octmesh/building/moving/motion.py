@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from octmesh.base.arrays import Floats
 from octmesh.base.choices import checked_point, finite_number, one_of, positive_number, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.surface.placement import Placement
@@ -37,6 +38,12 @@ class Motion(NamedTuple):
         motion[:3, :3] = along + cosine * (np.eye(3) - along) + sine * np.cross(np.eye(3), axis)
         motion[:3, 3] = self.centre - motion[:3, :3] @ self.centre + step * np.array(self.shift)
         return Placement.checked({"matrix": motion @ start.as_matrix()})
+
+    def rate_at(self, step: int, scale: float) -> Floats:
+        """Give the 3 × 4 matrix of the way in a step's time at (x, y, z, 1): the axle's, and the turn round it."""
+        spin = np.cross(np.eye(3), math.radians(self.turn) * np.array(self.axis) / math.hypot(*self.axis))
+        shift = np.array(self.shift)
+        return np.column_stack([spin, scale * (shift - spin @ (self.centre + step * shift))])
 
 
 class Series(NamedTuple):

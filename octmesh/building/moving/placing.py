@@ -77,6 +77,18 @@ def motion_of(old: Surface, new: Surface, number: int, scale: float) -> Floats:
     return motion
 
 
+def shortest_motion(old: Surface, new: Surface, number: int, scale: float, coarse: CoarseMesh) -> tuple[Floats, Floats]:
+    """Give that motion without any jump by whole periods, and the jump that follows it."""
+    motion = motion_of(old, new, number, scale)
+    jump = np.zeros(3)
+    for axis in map("xyz".index, coarse.periodic):
+        before, after = (triangles_of(surface, number)[:, :, axis].mean() for surface in (old, new))
+        period = np.ptp(coarse.bounds[:, axis])
+        jump[axis] = period * np.round((after - before) / period)
+    motion[:3, 3] -= jump
+    return motion, jump
+
+
 def going_with(surface: Surface, numbers: Collection[int]) -> Bools:
     """The triangles of those sources, their periodic images, and the caps that stand on them."""
     sizes = np.diff(surface.source_offsets)

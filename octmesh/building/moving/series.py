@@ -14,7 +14,7 @@ from octmesh.base import progress
 from octmesh.base.errors import UsageError
 from octmesh.building.moving.motion import MOST_STEPS, Series
 from octmesh.building.moving.placing import checked_placements
-from octmesh.building.moving.stepping import move
+from octmesh.building.moving.stepping import move_at_rates
 from octmesh.building.moving.velocities import uses_time_step
 from octmesh.building.options import Options
 from octmesh.building.sources import Job
@@ -91,7 +91,8 @@ def _write_steps(series: Series, mesh: Mesh, options: Options, output: Path) -> 
         }
         # Viewers list the fields of the first step, so it gets those that a time step adds too.
         if step or time_step is not None:
-            mesh = move(mesh, {name: one.settings() for name, one in placements.items()}, time_step=time_step)
+            rates = {motion.name: motion.rate_at(step, options.scale) for motion in series.motions if not motion.path}
+            mesh = move_at_rates(mesh, {name: one.settings() for name, one in placements.items()}, time_step, rates)
         with progress.stage("write"):
             saved.append(mesh.save(step_path(output, step, series.steps), xdmf=options.xdmf))
         counts.append(mesh.global_count)

@@ -16,16 +16,15 @@ from octmesh.base.errors import UsageError
 from octmesh.building import stages
 from octmesh.building.fields import FIELDS, field_named
 from octmesh.building.fields.computing import with_fields
-from octmesh.building.moving import carrying, placing, updating
+from octmesh.building.moving import carrying, leaks, placing, updating
 from octmesh.building.moving.following import Scene
-from octmesh.building.moving.leaks import warn_of_leaks
 from octmesh.building.moving.memo import Memo, Snapshot, memo_of
 from octmesh.building.moving.recipe import is_built, options_of, rules_of, with_fixed_domain
-from octmesh.building.moving.velocities import rate_matrices, uses_time_step, with_velocities
+from octmesh.building.moving.velocities import motion_by, rate_matrices, steady_rate, uses_time_step, with_velocities
 from octmesh.building.options import Options
 from octmesh.building.skin_report import warn_if_sides_differ
 from octmesh.forest.balance import balance
-from octmesh.forest.fields import FIELD_RULES, FieldRule, Fields, GivenRules, checked_field_rules, checked_fields
+from octmesh.forest.fields import FieldRule, Fields, GivenRules, UserRule, checked_fields
 from octmesh.forest.forest import Forest
 from octmesh.forest.overlay import matched, overlaid
 from octmesh.forest.selection import chosen_leaves
@@ -42,16 +41,23 @@ from octmesh.surface.surface import Surface
 
 CELLS = ("built", "finer", "same")
 VOLUME_CHANGE = "fluid_volume_change"
+# No field of the user's can be called so.
+_OLD_VOLUME = "\0old volume"
 _WEAKEST_FIRST = ("none", "face", "edge", "corner")
 
 
 class _Users(NamedTuple):
     fields: Fields
+    chosen: dict[str, str | UserRule]
     rules: dict[str, FieldRule]
-    amounts: list[str]
 
-    def with_amount(self, name: str, values: Floats) -> "_Users":
-        return _Users(self.fields | {name: values}, self.rules | {name: FIELD_RULES["sum"]}, [*self.amounts, name])
+    @property
+    def amounts(self) -> list[str]:
+        return [name for name in self.fields if self.rules[name].is_amount]
+
+    @staticmethod
+    def of(mesh: Mesh, fields: Fields, given: GivenRules) -> "_Users":
+        return _Users(fields, *mesh.rules_for(fields, given))
 
 
 def move(
@@ -77,8 +83,26 @@ def move(
         return _Step(mesh, placements, cells, time_step, refine).run(field_rules)
 
 
+def move_at_rates(mesh: Mesh, placements: object, time_step: float | None, rates: Mapping[str, Floats]) -> Mesh:
+    """Collective. Move as `move` does, with the velocities of some bodies known, in lengths for each step."""
+    step = _Step(mesh, placements, None, time_step, None)
+    for name, rate in rates.items():
+        numbers = placing.checked_placements({name: {}}, [step.old_surface, *mesh.zones])[0]
+        step.known_rates |= dict.fromkeys(numbers.keys() & step.moved.keys(), rate)
+    return step.run(None)
+
+
 class _Step:
-    def __init__(self, mesh: Mesh, placements: object, cells: str | None, time_step: object, refine: object) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        placements: object,
+        cells: str | None,
+        time_step: object,
+        refine: object,
+        more: Mapping[int, Placement] | None = None,
+    ) -> None:
+        """`more` places further bodies, by their numbers."""
         self.old = mesh
         self.comm = mesh.forest.comm
         self.old_surface = _movable_surface(mesh)
@@ -94,6 +118,7 @@ class _Step:
         if time_step is not None and not uses_time_step(options.fields):
             raise UsageError("time_step needs wall data; build with the fields volume_fraction, cut_cells or links")
         placed, *self.placed_zones = placing.checked_placements(placements, [self.old_surface, *mesh.zones])
+        placed |= more or {}
         self.comm.require_same((placed, self.placed_zones, self.cells, self.time_step), "placements and options")
 
         self.memo = memo_of(mesh)
@@ -106,6 +131,7 @@ class _Step:
         movers = self.memo.movers.after(self.moved)
         self.scene = Scene(self.surface, movers.moving, self.memo.rest, mesh.coarse, options)
         self.movers = movers._replace(moving=self.scene.moving)
+        self.known_rates: dict[int, Floats] = {}
 
     def run(self, field_rules: GivenRules) -> Mesh:
         options = self.options
@@ -117,7 +143,16 @@ class _Step:
             for zone, placed in zip(self.old.zones, self.placed_zones, strict=True)
         )
         memo = Memo(self.rules, self.movers, self.scene.rest, self.scene.immersion)
-        mesh = Mesh(forest, self.surface, across, self.old.block, self.recorded, zones=zones, memo=memo)
+        mesh = Mesh(
+            forest,
+            self.surface,
+            across,
+            self.old.block,
+            self.recorded,
+            zones=zones,
+            memo=memo,
+            field_rules=users.chosen,
+        )
         if options.needs_kinds:
             mesh = self._with_wall_data(mesh, memo, users)
         elif users.fields:
@@ -156,8 +191,7 @@ class _Step:
             raise UsageError(f"move computes the field {clashes[0]!r}, but the mesh has yours of that name; rename it")
         if tables := [name for name in old.tables if name not in FIELDS]:
             progress.warn(f"the table {tables[0]!r} does not follow a move, and is left out; keep such data in fields")
-        rules = checked_field_rules(fields, field_rules, old.block[: old.dimension])
-        return _Users(fields, rules, [name for name in fields if (field_rules or {}).get(name) == "sum"])
+        return _Users.of(old, fields, field_rules)
 
     def _forest(self) -> tuple[Forest, str]:
         """With the cells that are to be dropped; and its balance."""
@@ -198,8 +232,7 @@ class _Step:
                 holes = chosen_leaves(forest.leaves, np.flatnonzero(~is_kept))
                 mesh = dataclasses.replace(whole, forest=forest.with_leaves(chosen_leaves(forest.leaves, kept), holes))
                 change.pass_on(forest, mesh.forest, kept)
-        if users.fields:
-            warn_of_leaks(self.old_surface, self.moved, options.scale, walls)
+        all_walls = walls
         walls = walls.on(mesh.forest, kinds.copy() if kept is None else kinds[kept])
         known = matched(*before, mesh.forest)
         data = updating.wall_data(options.fields, mesh, walls, known, change)
@@ -209,7 +242,9 @@ class _Step:
 
         tables = {name: dict(table) for name, table in data.tables.items()}
         if self.time_step is not None:
-            rates = rate_matrices(self.old_surface, self.surface, self.moved, options.scale, self.time_step)
+            unknown = self.moved.keys() - self.known_rates.keys()
+            rates = rate_matrices(self.old_surface, self.surface, unknown, options.scale, forest.coarse, self.time_step)
+            rates |= {number: rate / self.time_step for number, rate in self.known_rates.items()}
             is_near = change.near(mesh.forest)
             tables = {name: with_velocities(name, table, walls, is_near, rates) for name, table in tables.items()}
         fields: Fields = {}
@@ -219,13 +254,48 @@ class _Step:
             volumes = _fractions_in(data.snapshot)
             if users.amounts or has_volumes:  # Otherwise it only matters where they are positive.
                 volumes = volumes * _volumes_of(mesh)
+            steps = self._safe_steps(users, old_fractions, old_walls, all_walls) if users.fields else 1
             if has_volumes:  # What was there goes the way of any amount.
-                users = users.with_amount(VOLUME_CHANGE, _volumes_of(self.old) * old_fractions)
-            fields = _carried(self.old.forest, users, old_fractions > 0, forest, volumes, kept)
+                with_volumes = users.fields | {_OLD_VOLUME: _volumes_of(self.old) * old_fractions}
+                users = _Users.of(self.old, with_volumes, users.chosen | {_OLD_VOLUME: "sum"})
+            last = self.old
+            if steps > 1:
+                last = self._before_last_step(users, steps)
+                users = _Users.of(last, {name: last.fields[name] for name in users.fields}, None)
+                old_fractions = _fractions_in(Snapshot(last.forest, last.fields, last.tables))
+            fields = _carried(last.forest, users, old_fractions > 0, forest, volumes, kept)
             if has_volumes:
-                built[VOLUME_CHANGE] = volumes - fields.pop(VOLUME_CHANGE)
+                built[VOLUME_CHANGE] = volumes - fields.pop(_OLD_VOLUME)
         scopes: Any = dict.fromkeys(built, "cell")
         return dataclasses.replace(mesh, fields=built | fields, tables=tables, built=scopes, memo=memo)
+
+    def _safe_steps(self, users: _Users, fractions: Floats, old_walls: Walls, walls: Walls) -> int:
+        """Count the steps that it takes for no field to pass through a body, or refuse."""
+        old = self.old
+        volumes = _volumes_of(old) * fractions if users.amounts else fractions
+        carried = leaks.Carried(old.forest, users.fields, users.amounts, volumes)
+        return leaks.safe_steps(carried, old_walls, walls, self.moved, self.options.scale)
+
+    def _before_last_step(self, users: _Users, steps: int) -> Mesh:
+        """Take the fields through all but the last of so many equal steps."""
+        old, scale = self.old, self.options.scale
+        built = {name: old.fields[name] for name in self.built}
+        tables = {name: table for name, table in old.tables.items() if name in FIELDS}
+        mesh = dataclasses.replace(old, fields=built | users.fields, tables=tables, field_rules=users.chosen)
+        motions = {
+            n: placing.shortest_motion(self.old_surface, self.surface, n, scale, old.coarse)[0] for n in self.moved
+        }
+        for step in range(1, steps):
+            placed = {}
+            for number, motion in motions.items():
+                if (rate := steady_rate(motion)) is not None:
+                    so_far = motion_by(rate * step / steps)
+                    so_far[:3, 3] /= scale
+                    start = self.old_surface.sources[number].placement.as_matrix()
+                    placed[number] = Placement.checked({"matrix": so_far @ start})
+            rules = None if self.cells == "same" else self.rules
+            mesh = _Step(mesh, {}, self.cells, None, rules, placed).run(None)
+        return mesh
 
     def _built_before(self) -> Snapshot:
         """The built data of the last step, or else the mesh's own."""

@@ -1,6 +1,7 @@
 """The wall's velocity: that of the steady motion which takes each body from its old placement to its new one.
 
 For a rigid body that is a screw motion, so a turning wall gets exactly ω × r, and no velocity across a round one.
+Two placements do not tell that from a turn about a moving axle, so a series gives its own velocities.
 """
 
 import itertools
@@ -11,7 +12,8 @@ import numpy as np
 from octmesh.base.arrays import Bools, Floats
 from octmesh.base.errors import UsageError
 from octmesh.building.fields import field_named
-from octmesh.building.moving.placing import going_with, motion_of
+from octmesh.building.moving.placing import going_with, shortest_motion
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.tables import Table
 from octmesh.immersed.walls import Walls
 from octmesh.surface.distance import TriangleBVH
@@ -27,19 +29,37 @@ def uses_time_step(fields: Collection[str]) -> bool:
     return any(field_named(name).stage == "fractions" or name.startswith("links_") for name in fields)
 
 
-def rate_matrices(old: Surface, new: Surface, moved: Collection[int], scale: float, step: float) -> dict[int, Floats]:
+def rate_matrices(
+    old: Surface, new: Surface, moved: Collection[int], scale: float, coarse: CoarseMesh, step: float
+) -> dict[int, Floats]:
     """For each source that has moved, the 3 × 4 matrix that gives the velocity at (x, y, z, 1)."""
     rates = {}
     for number in moved:
-        motion = motion_of(old, new, number, scale)
-        eigenvalues = np.linalg.eigvals(motion[:3, :3])
-        if (np.abs(np.angle(eigenvalues)) > np.pi * (1 - 1e-6)).any():
+        motion, jump = shortest_motion(old, new, number, scale, coarse)
+        rate = steady_rate(motion)
+        if rate is None:
             raise UsageError(
                 f"the body {new.sources[number].name!r} is mirrored or turns by half a turn in one step, so it has no "
                 "velocity; take smaller steps, or leave out time_step"
             )
-        rates[number] = _logarithm(motion)[:3] / step
+        rate[:3, 3] -= rate[:3, :3] @ jump
+        rates[number] = rate[:3] / step
     return rates
+
+
+def steady_rate(motion: Floats) -> Floats | None:
+    """Give the 4 × 4 matrix of the velocity that makes a motion in the time 1, if just one does."""
+    is_ambiguous = (np.abs(np.angle(np.linalg.eigvals(motion[:3, :3]))) > np.pi * (1 - 1e-6)).any()
+    return None if is_ambiguous else _logarithm(motion)
+
+
+def motion_by(rate: Floats) -> Floats:
+    """Give the motion that such a velocity makes in the time 1: its exponential."""
+    motion = term = np.eye(4)
+    for power in range(1, 2 * _TERMS):
+        term = term @ rate / power
+        motion = motion + term
+    return motion
 
 
 def with_velocities(name: str, table: Table, walls: Walls, is_near: Bools, rates: dict[int, Floats]) -> Table:

@@ -25,6 +25,7 @@ from octmesh.io.files.ownership import MARK
 from octmesh.io.files.publish import replacing, require_disk, writing
 from octmesh.io.native.slabs import Slab, opened_to_write
 from octmesh.parallel.threads import spans
+from octmesh.polymesh.baffle_points import BafflePoints
 from octmesh.polymesh.boundary import Boundary, listed_boundary
 from octmesh.polymesh.mesh import FaceList, PolyMesh
 from octmesh.polymesh.naming import Assignments
@@ -41,6 +42,7 @@ _LEAST_FILE_BYTES_PER_CELL = 100
 class _Counts(NamedTuple):
     """Of all ranks."""
 
+    points: int
     internal_faces: int
     faces: int
     vertices: int
@@ -52,7 +54,7 @@ class _Counts(NamedTuple):
 
 class _Region(NamedTuple):
     location: str
-    # This rank's, as elements or as cells from 1.
+    # This rank's, as elements.
     members: Array
     first: int
     total: int
@@ -76,9 +78,13 @@ def write(
     first_vertex, internal_vertices = share_of_rows(polymesh.internal_vertex_count(), comm)
     boundary_before, boundary_vertices = share_of_rows(len(boundary.faces.vertices), comm)
     face_count = internal_count + int(boundary.patch_offsets[-1])
-    counts = _Counts(internal_count, face_count, internal_vertices + boundary_vertices)
+    baffles = BafflePoints(polymesh, boundary.faces)
+    point_count = polymesh.point_map.global_count
+    counts = _Counts(
+        point_count + len(baffles.copies), internal_count, face_count, internal_vertices + boundary_vertices
+    )
     columns = _columns(mesh)
-    groups, regions = _groups_and_regions(polymesh, first_face)
+    groups, regions = _groups_and_regions(polymesh, first_face, face_count)
 
     with published(functools.partial(replacing, path), comm) as temporary, writing(path):
         slabs = {}
@@ -96,11 +102,18 @@ def write(
             for letter, along in zip("XYZ", points.T, strict=True):
                 at(letter, polymesh.point_map.first).write_all(along[span] for span in spans(len(along)))
             if comm.rank == 0:
+                for letter, along in zip("XYZ", baffles.copies.T, strict=True):
+                    at(letter, point_count).write(along)
                 for name in ("face offsets", "cell offsets"):
                     at(name, 0).write(np.zeros(1))
-            _write_faces(at, polymesh.internal_faces(in_global_numbers=True), first_face, first_vertex)
             _write_faces(
-                at, iter([boundary.faces]), internal_count + boundary.first, internal_vertices + boundary_before
+                at, map(baffles.renumbered, polymesh.internal_faces(in_global_numbers=True)), first_face, first_vertex
+            )
+            _write_faces(
+                at,
+                iter([baffles.renumbered(boundary.faces)]),
+                internal_count + boundary.first,
+                internal_vertices + boundary_before,
             )
             _write_cells(at, polymesh, boundary, counts, first_face)
             for name, values in columns.items():
@@ -130,7 +143,7 @@ def _stored_type(values: Array) -> np.dtype[Any]:
     return np.dtype(np.float32 if np.can_cast(values.dtype, np.float32) else np.float64)
 
 
-def _groups_and_regions(mesh: PolyMesh, first_face: int) -> tuple[dict[str, str], dict[str, _Region]]:
+def _groups_and_regions(mesh: PolyMesh, first_face: int, face_count: int) -> tuple[dict[str, str], dict[str, _Region]]:
     """Collective. The groups' names in the file, and the zones by theirs. Each is a family, as each patch is."""
     groups = mesh.groups
     given = [
@@ -140,7 +153,10 @@ def _groups_and_regions(mesh: PolyMesh, first_face: int) -> tuple[dict[str, str]
     ]
     names = cgns_nodes.names([*(patch.name for patch in mesh.patches), *given])[len(mesh.patches) :]
     warn_of_respelling(_SPELLING.rule, zip(given, names, strict=True))
-    members = [("CellCenter", mesh.cell_map.to_global(cells)) for cells in mesh.cell_zones.values()]
+    members = [
+        ("CellCenter", face_count + mesh.cell_map.to_global(cells).astype(np.int64))
+        for cells in mesh.cell_zones.values()
+    ]
     members += [("FaceCenter", first_face + zone.faces.astype(np.int64)) for zone in mesh.face_zones.values()]
     regions = [_Region(location, numbers + 1, *share_of_rows(len(numbers), mesh.comm)) for location, numbers in members]
     return dict(zip(groups, names, strict=False)), dict(zip(names[len(groups) :], regions, strict=True))
@@ -156,7 +172,7 @@ def _lay_out(
     regions: dict[str, _Region],
 ) -> dict[str, Slab]:
     index = counts.index_type
-    point_count = mesh.point_map.global_count
+    point_count = counts.points
     cell_count = mesh.cell_map.global_count
     slabs = {}
     cgns_nodes.start(file)

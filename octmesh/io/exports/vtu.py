@@ -36,10 +36,10 @@ from octmesh.shapes.reference import CORNER_COUNTS
 _BYTE = np.dtype(np.uint8)
 
 
-def write(mesh: Selection, path: Path, *, sub_cells: bool = False) -> Exported:
-    """Collective."""
+def write(mesh: Selection, path: Path, *, sub_cells: bool = False, with_hexahedra: bool = False) -> Exported:
+    """Collective. `with_hexahedra`, a fitted mesh is smaller and quicker to show, but meshio cannot read it."""
     comm = mesh.forest.comm
-    content = _content(mesh, sub_cells)
+    content = _content(mesh, sub_cells, with_hexahedra=with_hexahedra)
     size, cells = comm.total([_size(content), content.types.shape[0]]).tolist()
     require_disk(path, size * 4 // 3, "free some space, or use the format vtkhdf")
     with published(functools.partial(replacing, path), comm) as temporary, writing(path):
@@ -50,11 +50,11 @@ def write(mesh: Selection, path: Path, *, sub_cells: bool = False) -> Exported:
 def to_pyvista(mesh: MeshData, fields: str | Sequence[str] | None, sub_cells: bool) -> Any:
     selection = for_one_process(mesh, fields, "to_pyvista", FORMATS["vtu"])
     pyvista = optional("pyvista")
-    content = _content(selection, sub_cells)
+    content = _content(selection, sub_cells, with_hexahedra=True)
     require_memory(3 * _size(content), "a PyVista grid", "export the mesh as vtkhdf instead")
     offsets = np.r_[0, _whole(content.ends)]
     connectivity, types = _whole(content.connectivity).astype(np.int64), _whole(content.types)
-    if pyvista.vtk_version_info >= (9, 7):  # Unlike a file, this grid has a known reader.
+    if pyvista.vtk_version_info < (9, 7):  # Unlike a file, this grid has a known reader.
         vtu.turn_prisms_over(connectivity, offsets, types)
     # PyVista's list has each cell's size before its points.
     if content.polyhedra:
@@ -77,12 +77,12 @@ def _with_face_lists(corners: Array, offsets: Array, types: Array, lists: Array,
     return np.concatenate([corners, lists])[unrolled(starts, stops)[1]], offsets_from_counts(stops - starts)
 
 
-def _content(mesh: Selection, sub_cells: bool) -> Content:
+def _content(mesh: Selection, sub_cells: bool, *, with_hexahedra: bool) -> Content:
     fields = {"level": narrow_levels(mesh.forest)} | mesh.fields
     if sub_cells:
         mesh.require_unfitted("--sub-cells")
     if mesh.fitted:
-        return polyhedral_content(fitted_polymesh(mesh), fields)
+        return polyhedral_content(fitted_polymesh(mesh), fields, with_hexahedra=with_hexahedra)
     return _of_sub_cells(mesh, fields) if sub_cells else _of_leaves(mesh, fields)
 
 

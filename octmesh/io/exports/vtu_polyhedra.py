@@ -1,4 +1,4 @@
-"""A `PolyMesh` as VTK's unstructured grid. Cells with six quadrilaterals are hexahedra, and the others polyhedra."""
+"""A `PolyMesh` as VTK's unstructured grid. Cells are polyhedra, or on request hexahedra where they can be."""
 
 import numpy as np
 
@@ -6,13 +6,14 @@ from octmesh.base.arrays import Array, Bytes, Int32s, Ints
 from octmesh.base.jit import helper, kernel
 from octmesh.io.exports.shared_files import share_of_rows
 from octmesh.io.meshes.vtu import Content, Stream
+from octmesh.parallel.communicator import Communicator
 from octmesh.polymesh.cell_faces import CellFaces, whole_cells
 from octmesh.polymesh.mesh import PolyMesh
 
 HEXAHEDRON, POLYHEDRON = 12, 42
 
 
-def polyhedral_content(mesh: PolyMesh, leaf_fields: dict[str, Array]) -> Content:
+def polyhedral_content(mesh: PolyMesh, leaf_fields: dict[str, Array], *, with_hexahedra: bool) -> Content:
     """Collective."""
     faces, _, point_map, _ = whole_cells(mesh)
     count = mesh.cell_count
@@ -23,17 +24,54 @@ def polyhedral_content(mesh: PolyMesh, leaf_fields: dict[str, Array]) -> Content
     lists = np.empty(len(corners) + len(faces.of_cell.entries) + count, np.int32)
     numbers = point_map.to_global(np.arange(len(point_map), dtype=np.int32))
     last_cells = np.full(len(point_map), -1, np.int32)
-    corner_count, list_count = _fill(faces, numbers, last_cells, types, ends, corners, face_ends, lists)
-    ends += share_of_rows(corner_count, mesh.comm)[0]
-    face_ends[types == POLYHEDRON] += share_of_rows(list_count, mesh.comm)[0]
+    corner_count, list_count = _fill(faces, with_hexahedra, numbers, last_cells, types, ends, corners, face_ends, lists)
+    corners, lists = corners[:corner_count], lists[:list_count]
     cell_data = {
         name: Stream((count, *values.shape[1:]), values.dtype, mesh.cell_values(values))
         for name, values in leaf_fields.items()
     }
-    arrays = mesh.points[: mesh.point_map.owned_count], corners[:corner_count], ends, types
+    if not with_hexahedra:
+        columns = {name: mesh.of_cells(values) for name, values in leaf_fields.items()}
+        columns.setdefault("cell", mesh.cell_map.first + np.arange(count))
+        sizes, list_sizes = np.diff(ends, prepend=0), np.diff(face_ends, prepend=0)
+        lead = _Lead(sizes, mesh.comm)
+        corners, lists = lead.moved(corners, ends), lead.moved(lists, face_ends)
+        ends, face_ends = np.cumsum(lead.moved(sizes)), np.cumsum(lead.moved(list_sizes))
+        types = lead.moved(types)
+        cell_data = {name: Stream.of(lead.moved(values)) for name, values in columns.items()}
+    ends += share_of_rows(len(corners), mesh.comm)[0]
+    face_ends[types == POLYHEDRON] += share_of_rows(len(lists), mesh.comm)[0]
+    arrays = mesh.points[: mesh.point_map.owned_count], corners, ends, types
     points, connectivity, corner_ends, cell_types = map(Stream.of, arrays)
-    polyhedra = Stream.of(lists[:list_count]), Stream.of(face_ends)
+    polyhedra = Stream.of(lists), Stream.of(face_ends)
     return Content(points, connectivity, corner_ends, cell_types, {}, cell_data, {}, polyhedra)
+
+
+class _Lead:
+    """The first cell with each number of corners. These go to the front, in the order of those numbers.
+
+    meshio sorts cell data by those numbers, and cells by where each number first occurs, so it needs the two to agree.
+    """
+
+    def __init__(self, sizes: Ints, comm: Communicator) -> None:
+        """Collective."""
+        self._comm = comm
+        distinct, firsts = np.unique(sizes, return_index=True)
+        is_first = ~np.isin(distinct, np.concatenate([distinct[:0], *comm.allgather(distinct)[: comm.rank]]))
+        self._cells = dict(zip(firsts[is_first].tolist(), distinct[is_first].tolist(), strict=True))
+
+    def moved(self, rows: Array, ends: Ints | None = None) -> Array:
+        """Collective. Each cell has one of the rows, or those up to its end."""
+        leading, others = {}, []
+        done = 0
+        for cell, size in sorted(self._cells.items()):
+            start, stop = (cell, cell + 1) if ends is None else (int(ends[cell - 1]) if cell else 0, int(ends[cell]))
+            others.append(rows[done:start])
+            leading[size] = rows[start:stop]
+            done = stop
+        leading = {size: some for of_rank in self._comm.allgather(leading) for size, some in of_rank.items()}
+        front = [] if self._comm.rank else [leading[size] for size in sorted(leading)]
+        return np.concatenate([*front, *others, rows[done:]])
 
 
 @helper
@@ -47,6 +85,7 @@ def _vertex(faces: CellFaces, cell: int, face: int, place: int) -> int:
 @kernel
 def _fill(
     faces: CellFaces,
+    with_hexahedra: bool,
     numbers: Int32s,
     last_cells: Int32s,
     types: Bytes,
@@ -59,7 +98,7 @@ def _fill(
     offsets = faces.vertices.offsets
     for cell in range(len(types)):
         listed = faces.of_cell.entries[faces.of_cell.offsets[cell] : faces.of_cell.offsets[cell + 1]]
-        is_hexahedron = len(listed) == 6
+        is_hexahedron = with_hexahedra and len(listed) == 6
         for face in listed:
             is_hexahedron &= offsets[face + 1] - offsets[face] == 4
         if is_hexahedron:

@@ -75,9 +75,9 @@ def grid_from(source: Any) -> Grid:
         grid = from_meshio(meshio.read(name, form))
     if form == "vtk":
         grid.point_data, grid.cell_data = _renamed(grid.point_data, "%20", " "), _renamed(grid.cell_data, "%20", " ")
-    if form == "xdmf":  # meshio mirrors a viewer's prisms only in VTK's formats.
+    if form in ("vtu", "vtk"):  # meshio has mirrored them.
         grid = mirrored(grid, PRISM)
-    if form in ("vtu", "vtk", "xdmf") and are_left_handed(grid, PRISM):  # The file is for VTK 9.7, or meshio's XDMF.
+    if form in ("vtu", "vtk", "xdmf") and are_left_handed(grid, PRISM):  # The file is for VTK up to 9.6.
         grid = mirrored(grid, PRISM)
     return grid
 
@@ -162,8 +162,9 @@ def _fitted(grid: Grid, form: str, suffix: str) -> Grid:
         blocks = [block for block in blocks if block.type != "vertex"]
         cell_data = {name: values[:][is_kept] for name, values in cell_data.items()}
     grid = dataclasses.replace(grid, blocks=blocks, point_data=point_data, cell_data=cell_data)
-    if form == "xdmf":
+    if form == "vtk":  # meshio will mirror them back.
         grid = mirrored(grid, PRISM)
+    if form == "xdmf":
         grid.point_data, grid.cell_data = _unclamped(point_data), _unclamped(cell_data)
     if form == "medit":  # meshio would write a section for each block, and other programs read one for each type.
         grid.blocks, order = grid.by_type(np.arange(grid.cell_count))

@@ -12,7 +12,7 @@ from octmesh.base.arrays import Array
 from octmesh.base.text import printable
 from octmesh.io.files.ownership import MARK
 from octmesh.io.files.spill import in_spans
-from octmesh.shapes.catalogue import PRISM, VIEWER_PRISM, cell_type
+from octmesh.shapes.catalogue import MIRROR_ORDERS, PRISM, cell_type
 from octmesh.unstructured.grid import Grid
 
 _KINDS = {"i": "Int", "u": "UInt", "f": "Float"}
@@ -57,7 +57,7 @@ def content_of(grid: Grid) -> Content:
             before += len(block.cells) * block.cells.shape[1]
 
     padded = (np.pad(some, ((0, 0), (0, 3 - some.shape[1]))) for some in in_spans(grid.points))
-    cells = (some[:, VIEWER_PRISM] if b.type == "wedge" else some for b in grid.blocks for some in in_spans(b.cells))
+    cells = (some for block in grid.blocks for some in in_spans(block.cells))
     types = (np.full(len(some), b.cell_type.vtk_code) for b in grid.blocks for some in in_spans(range(len(b.cells))))
     return Content(
         Stream((len(grid.points), 3), grid.points.dtype, padded),
@@ -71,10 +71,10 @@ def content_of(grid: Grid) -> Content:
 
 
 def turn_prisms_over(connectivity: Array, offsets: Array, types: Array) -> None:
-    """In place, for VTK 9.7 and later. `offsets` has where each cell's nodes start."""
+    """In place, for VTK up to 9.6. `offsets` has where each cell's nodes start."""
     starts = offsets[np.flatnonzero(types == cell_type(PRISM, PRISM.corners).vtk_code), None]
     places = starts.astype(np.int64) + np.arange(PRISM.corners)
-    connectivity[places] = connectivity[places[:, VIEWER_PRISM]]
+    connectivity[places] = connectivity[places[:, MIRROR_ORDERS[PRISM]]]
 
 
 def write(path: Path, content: Content, *, as_text: bool) -> None:

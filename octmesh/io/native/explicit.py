@@ -9,7 +9,7 @@ from octmesh.base.arrays import Array, Floats, Ints, offsets_from_counts
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.forest import Forest
 from octmesh.forest.numbering import number_vertices
-from octmesh.shapes.catalogue import VIEWER_ORDERS, XDMF_CODES
+from octmesh.shapes.catalogue import FILE_ORDERS, XDMF_CODES
 from octmesh.shapes.reference import CORNER_COUNTS, MIRRORED, types_of
 
 POINTS, CELLS = "explicit/points", "explicit/cells"
@@ -72,5 +72,5 @@ def _viewer_orders(coarse: CoarseMesh) -> Ints:
     for order, shape, is_mirrored in zip(orders, types.shapes.tolist(), types.is_mirrored, strict=True):
         if shape in coarse.shapes:
             right_handed = np.array(MIRRORED[shape]) if is_mirrored else np.arange(CORNER_COUNTS[shape])
-            order[: len(right_handed)] = right_handed[VIEWER_ORDERS[shape]]
+            order[: len(right_handed)] = right_handed[FILE_ORDERS[shape]]
     return orders

@@ -12,6 +12,8 @@ FORMAT_NAME = "octmesh"
 FORMAT_VERSION = 3
 # The attribute of a field that octmesh computed, which holds its scope.
 BUILT = "built"
+# That of a field for which the user has chosen a rule.
+RULE = "rule"
 GROUPS = ("coarse", "forest", "holes", "fields", "tables", "surface", "zones", "fitted", "explicit")
 BUILT_TABLES = ("cut_cells", "faces", "links_d2q9", "links_d3q19", "links_d3q27")
 SUFFIXES = (".h5", ".hdf5")

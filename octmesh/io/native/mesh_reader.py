@@ -33,6 +33,7 @@ from octmesh.io.native.mesh_file import (
     FORMAT_NAME,
     FORMAT_VERSION,
     GROUPS,
+    RULE,
     SUFFIXES,
     XDMF_SUFFIXES,
     mesh_path,
@@ -98,12 +99,14 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
         group = member_of(file, "fields")
         fields = {name: _field(group, name, count, comm) for name in header.fields}
         built = built_in_version_1(header.options, fields) if header.format_version == 1 else _built(group)
+        rules = {name: text_of(group[name].attrs[RULE]) for name in header.fields if RULE in group[name].attrs}
         tables = {name: _table(member_of(member_of(file, "tables"), name), count, comm) for name in header.tables}
         fitted = read_fitted(file, count, len(patches_of(coarse, surface)), comm) if header.fitted_report else None
     if not coarse.has_corner_links and header.balance in ("edge", "corner"):
         raise OctmeshError(f"{header.path} is damaged: it claims a balance that its trees cannot have; restore it")
     forest = Forest.from_leaves(coarse, leaves, holes, comm, (places, hole_places))
     data = MeshData(forest, surface, header.balance, header.block, header.options, fields, tables, built, zones, fitted)
+    data.field_rules.update(rules)
     return header, data
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Array, Ints, offsets_from_counts
-from octmesh.base.choices import checked_block
+from octmesh.base.choices import checked_block, one_of
 from octmesh.base.memory import require_memory
 from octmesh.base.storable import storable, storable_name
 from octmesh.base.version import VERSION
@@ -26,6 +26,7 @@ from octmesh.coarse.connectivity import Connectivity
 from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.coarse.section import Section
+from octmesh.forest.fields import FIELD_RULES, FORGOTTEN, chosen_rules, rule_names
 from octmesh.forest.numbering import bytes_per_cell
 from octmesh.io.files import xdmf_limits
 from octmesh.io.files.disk import Disk
@@ -41,7 +42,7 @@ from octmesh.io.native.explicit import (
     index_type,
 )
 from octmesh.io.native.fitted_group import fitted_datasets, fitted_description
-from octmesh.io.native.mesh_file import BUILT, FORMAT_NAME, FORMAT_VERSION, XDMF_SUFFIX, viewer_path
+from octmesh.io.native.mesh_file import BUILT, FORMAT_NAME, FORMAT_VERSION, RULE, XDMF_SUFFIX, viewer_path
 from octmesh.io.native.outputs import viewers_files
 from octmesh.io.native.slabs import SUM, Slab, SlabWriter, fixed_text, opened_to_write, reserve, store
 from octmesh.io.native.surface_group import write_surface, write_zones
@@ -232,6 +233,8 @@ def _filling(
                 slabs = {name: reserve(file, name, *form) for name, form in layout.items()}
                 for name, scope in built.items():
                     _set(file["fields"][name], **{BUILT: scope})
+                for name, rule in rule_names(chosen_rules(file["fields"], mesh.field_rules, None)).items():
+                    _set(file["fields"][name], **{RULE: one_of("field rule", rule, (*FIELD_RULES, FORGOTTEN))})
         shared_file, slabs = comm.broadcast((new_file.absolute(), slabs))
         with writing(path), Disk(shared_file, is_shared=comm.size > 1) as disk:
             writer = SlabWriter(disk)

@@ -21,12 +21,12 @@ class LocalSystem(NamedTuple):
 
 def system_of(keyword: Keyword) -> LocalSystem | None:
     """*SYSTEM gives the origin, a point on the x axis, and one in the xy plane. Without the last, z stays z."""
-    lines = keyword.numbers()
-    if len(lines.counts) == 0:
+    lines = keyword.numbers(goes_by_lines=True)
+    if not lines.values.any():
         return None
     table = lines.table(6)
     origin, on_x = table[0].reshape(2, 3)
-    if len(table) > 1:
+    if table[1:].any():
         return LocalSystem(origin, _axes(on_x - origin, table[1, :3] - origin))
     if lines.counts[0] > 3:
         x_axis = (on_x - origin) * (1, 1, 0)
@@ -51,7 +51,7 @@ def cartesian(points: Floats, system: str) -> Floats:
 
 def placed(points: Floats, keyword: Keyword, turns: int = 1) -> Floats:
     """*INSTANCE and *NCOPY give a shift, and then a rotation as two points of its axis and an angle."""
-    lines = keyword.numbers()
+    lines = keyword.numbers(goes_by_lines=True)
     for row, count in zip(lines.table(7), lines.counts, strict=True):
         if count <= 3:
             points = points + row[:3]
@@ -65,7 +65,7 @@ def mapped(points: Floats, keyword: Keyword) -> Floats:
     if (keyword.get("DEFINITION") or "").upper() == "NODES":
         raise unsupported("DEFINITION=NODES")
     kind = keyword.required("TYPE").upper()
-    lines = keyword.numbers()
+    lines = keyword.numbers(goes_by_lines=True)
     first, second, third = np.pad(lines.table(6), ((0, 3), (0, 0)))[:3]
     a, b = first.reshape(2, 3)
     c, d = second.reshape(2, 3)
@@ -74,12 +74,13 @@ def mapped(points: Floats, keyword: Keyword) -> Floats:
     if kind == "ROTATION":
         return _rotated(points, c, b - a, third[0])
     if kind == "SCALE":
-        return a + (points - a) * _factors(second)
+        # The factors follow the point, after any lines that are left blank.
+        return a + (points - a) * _factors(next((row for row in (third, second) if row.any()), b))
     local = points * _factors(third)
-    if kind == "RECTANGULAR" and len(lines.values) <= 3:
+    if kind == "RECTANGULAR" and not (b.any() or c.any()):
         return a + local
     if kind == "RECTANGULAR":
-        if lines.counts[0] <= 3 or len(lines.counts) < 2:
+        if len(lines.counts) < 2:
             raise FormatError("it needs either point a alone, or points a, b and c")
         return LocalSystem(a, _axes(b - a, c - a)).to_global(local)
     if kind == "DIAMOND":

@@ -18,6 +18,7 @@ _KEYWORD = re.compile(rf"^[ \t]*\*((?:{_CONTINUED})*.*)\n?", re.MULTILINE | re.I
 _COMMENT = re.compile(r"^[ \t]*\*\*.*", re.MULTILINE)
 _FIELD = re.compile(r'((?:[^,"]|"[^"]*"|")*)(?:,|$)')
 _TRAILING_COMMAS = re.compile(r",[ \t,]*$", re.MULTILINE)
+_ONLY_COMMAS = re.compile(r"^[ \t]*,[ \t,]*$", re.MULTILINE)
 _BEFORE_BLANK_FIELD = re.compile(r"[,\n](?=[ \t]*,)")
 _SHORTEST_ABBREVIATION = 3
 _DEEPEST_INCLUDE = 20
@@ -69,9 +70,10 @@ class Keyword:
         """The fields of each data line, as text."""
         return [fields_of(line) for line in self.data.split("\n") if line.strip()]
 
-    def numbers(self) -> Lines:
-        """A blank field is zero."""
-        text = _BEFORE_BLANK_FIELD.sub(r"\g<0>0", "\n" + _TRAILING_COMMAS.sub("", self.data))
+    def numbers(self, *, goes_by_lines: bool = False) -> Lines:
+        """A blank field is zero. Where a line's meaning goes by its place, one of only commas is a line too."""
+        text = _ONLY_COMMAS.sub("0", self.data) if goes_by_lines else self.data
+        text = _BEFORE_BLANK_FIELD.sub(r"\g<0>0", "\n" + _TRAILING_COMMAS.sub("", text))
         data = text.upper().replace(",", " ").replace("D", "E").encode("ascii", "replace")
         characters = np.frombuffer(b" " + data + b"\n", np.uint8)
         is_space = characters <= ord(" ")
