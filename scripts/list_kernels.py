@@ -49,7 +49,10 @@ def features() -> Iterator[tuple[str, Feature]]:
             yield f"field {name}", Feature({"tag": "surface", "fields": name}, below)
     yield "xdmf", Feature({"xdmf": True}, ("tag centroid",))
     for name in FORMATS:
-        yield f"export {name}", Feature({"format": name}, ("tag centroid",))
+        if FORMATS[name].is_finite_volume:
+            yield f"export {name}", Feature({"format": name, "keep": "centres"}, ("tag surface", "kinds", "skin"))
+        else:
+            yield f"export {name}", Feature({"format": name}, ("tag centroid",))
 
 
 def all_kernels() -> dict[str, kernels.Kernel]:

@@ -46,6 +46,8 @@ _FACES_PER_CELL_AT_WALL = 1.4
 # Of the wall: about what rounding its corners costs.
 _NEGLIGIBLE = 0.002
 _OPENING_ERROR = 0.05
+# Of the wall: more than lies in the wedges round wheels on a floor.
+_CLOSED_CLEARANCE = 0.03
 _LEAST_ON_SURFACE = 0.5
 # Of a tree.
 _NUDGE = 2.0**-30
@@ -148,6 +150,9 @@ def with_fitted_wall(mesh: Mesh, checks: Checks, options: Options, output: Path 
         raise OctmeshError(
             "most of the wall cannot follow the surface; make the cells smaller, or ask for fewer layers"
         )
+    surface_area = target.areas(len(patches))[sides.first_wall :].sum()
+    if cells.report["unreached_area"] > _CLOSED_CLEARANCE * surface_area:
+        checks.refine_clearances()
     (strays,) = joined(comm.exchange({0: (marks.strays,)}), [marks.strays])
     lines = None if output is None else marks_file(output)
     has_marks = cells.report["on_surface"] < 1 or len(marks.unreached) > 0
@@ -158,7 +163,6 @@ def with_fitted_wall(mesh: Mesh, checks: Checks, options: Options, output: Path 
         else:
             lines.unlink(missing_ok=True)  # An earlier build's would show faults that this one does not have.
     firsts = {patch.name: first for patch, first in zip(patches, stacks.firsts.tolist(), strict=True)}
-    surface_area = target.areas(len(patches))[sides.first_wall :].sum()
     _warn(cells.report, firsts, surface_area, len(mesh.cells_per_level), lines)
     mesh = dataclasses.replace(mesh.without(~is_kept), fitted=cells)
     if not options.fields:

@@ -137,7 +137,7 @@ class Refinement:
     def report_on_tagging(self, cap: int, min_level: int) -> None:
         """Warn if the tag ignores triangles or leaves much of them in coarse cells, and refuse to lose a body."""
         if self._resolution:
-            self._resolution.require_all(cap)
+            self._resolution.require_all(cap, self._tag)
         levels = np.minimum(self._triangle_levels, cap)
         is_covered = any(rule.covers_surface and level >= levels.max() for rule, level in self._rule_levels.items())
         if self._tag == "surface" or is_covered:

@@ -48,6 +48,24 @@ def narrow_leaves(walls: Walls, wetted: Wetted, widest: float, narrowest: float)
     return is_narrow | immersion.touched_leaves(forest, wetted.pieces[is_gap & is_small] / immersion.scale)
 
 
+def leaves_in_clearance(walls: Walls, sides: list[int], widest: float) -> Bools:
+    """Tell which leaves lie between a side of the domain and a wall that faces it, from one to so many cells away."""
+    forest, search = walls.forest, walls.search
+    bounds = walls.immersion.coarse.bounds
+    sizes = walls.immersion.coarse.edge_range[1] * EDGE_LENGTHS[forest.leaves.levels]
+    centres = forest.centres(forest.leaves[:]) - bounds[0]
+    is_narrow = np.zeros(len(forest), np.bool_)
+    for axis, end in (divmod(side, 2) for side in sides):
+        heights = np.abs(centres[:, axis] - end * np.ptp(bounds[:, axis]))
+        cells = np.flatnonzero((heights < widest * sizes) & (walls.kinds != SOLID))
+        inward = (1 - 2 * end) * np.eye(3)[axis]
+        feet = centres[cells] - (1 - _START) * heights[cells, None] * inward
+        shares, met = search.bvh.first_hits(feet, widest * sizes[cells, None] * inward)
+        is_facing = (met >= 0) & (search.normals[met] @ inward < _OPPOSITE) & (shares * widest >= 1)
+        is_narrow[cells] |= is_facing & (heights[cells] < (shares * widest + 0.5) * sizes[cells])
+    return is_narrow
+
+
 def _is_narrow(search: WallSearch, feet: Floats, normals: Floats, widest: Floats, narrowest: Floats) -> Bools:
     radii = widest / 2
     is_gap = np.zeros(len(feet), np.bool_)

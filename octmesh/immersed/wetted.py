@@ -75,9 +75,12 @@ class Wetted(NamedTuple):
         weights = np.tile(np.random.default_rng(0).dirichlet(np.ones(3), SAMPLES), (len(chosen), 1))
         return Samples(np.einsum("pc,pca->pa", weights, self.pieces[rows]), self.normals[rows], rows)
 
-    def centre(self, is_chosen: Bools) -> Floats:
+    def place(self, is_chosen: Bools, walls: Walls) -> Floats:
+        """Give the centre of some rows in the domain's coordinates. That of a section lies in its plane."""
+        bounds = walls.immersion.coarse.bounds
         shares = self.areas[is_chosen] / self.areas[is_chosen].sum()
-        return (self.pieces[is_chosen].mean(axis=1) * shares[:, None]).sum(axis=0)
+        centre = (self.pieces[is_chosen].mean(axis=1) * shares[:, None]).sum(axis=0)
+        return bounds[0] + centre * (np.ptp(bounds, axis=0) > 0)
 
 
 # Several checks and an export ask for the same.

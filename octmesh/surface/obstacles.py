@@ -1,7 +1,7 @@
 """Which closed shells in a vessel are obstacles, where the fluid is inside the surface.
 
 A shell with patches of its own is one if it lies mostly within the others. A shell that shares its patches with the
-vessel may be a piece of that, so it has to lie wholly within them.
+vessel may be a piece of that, so it has to lie within them but for a little, as furniture that is sunk into a floor.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,8 @@ from octmesh.surface.sheets import spread_over
 _SAMPLES = 64
 # Of a triangle's size. It is more than a file's rounding, so a body that stands on the floor is within the room.
 _NUDGE = 2.0**-10
+# Of the root of a shell's area: how far it may be sunk into the vessel's wall. And the share of it that may be deeper.
+_SUNK, _STRAYS = 0.03, 0.05
 
 
 def obstacle_signs(
@@ -39,7 +41,11 @@ def obstacle_signs(
     places = np.tile(np.random.default_rng(0).dirichlet((2, 2, 2), _SAMPLES), (len(candidates), 1))
     points = np.einsum("pc,pca->pa", places, triangles[samples])
     nudges = _NUDGE * np.sqrt(areas[samples, None]) * unit(vectors[samples])
-    within = (windings(points - nudges) > np.abs(weights[samples])).reshape(-1, _SAMPLES).mean(axis=1)
+    is_within = windings(points - nudges) > np.abs(weights[samples])
+    within = is_within.reshape(-1, _SAMPLES).mean(axis=1)
+    depths = _SUNK * np.sqrt(np.bincount(shells, areas)[shells[samples], None])
+    is_within |= windings(points - depths * unit(vectors[samples])) > np.abs(weights[samples])
+    is_all_but_within = is_within.reshape(-1, _SAMPLES).mean(axis=1) > 1 - _STRAYS
     has_fluid_round = (windings(points + nudges) > 0).reshape(-1, _SAMPLES).any(axis=1)
 
     def triangles_of(is_chosen: Bools) -> Bools:
@@ -48,7 +54,7 @@ def obstacle_signs(
     is_inner = has_fluid_round & (within > 0.5)
     is_vessel = ~triangles_of(is_inner) & (volumes[shells] > 0)
     shares_patch = np.isin(candidates, shells[np.isin(patches, patches[is_vessel])])
-    is_obstacle = triangles_of(is_inner & (~shares_patch | (within == 1)))
+    is_obstacle = triangles_of(is_inner & (~shares_patch | is_all_but_within))
 
     # A cavity in an obstacle is no fluid either.
     cavities = np.flatnonzero(volumes < 0)

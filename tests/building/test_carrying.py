@@ -38,11 +38,11 @@ def test_no_mass_passes_a_piston_in_which_cells_are_merged(options):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("OCTMESH_EXAMPLES", 0)) or 6))
-def test_nothing_passes_a_tilted_wall_that_is_three_cells_thick(seed):
+def test_nothing_passes_a_tilted_wall_that_is_three_cells_thick_in_steps_of_any_length(seed):
     generator = np.random.default_rng(seed)
     size = 4 / 2**5
     thickness = generator.uniform(3, 6) * size
-    stride = generator.uniform(0.5, 1) * (thickness - 2 * size)
+    stride = generator.uniform(0.5, 4) * size
     options = [{"plane": "z=0.1"}, {"keep": "fluid"}, {"plane": "z=0.1", "keep": "fluid"}][seed % 3]
     rotate = (0, 0 if "plane" in options else generator.uniform(-40, 40), generator.uniform(0, 360))
     normal = Placement(rotate=rotate).as_matrix()[:3, 0]
@@ -51,12 +51,11 @@ def test_nothing_passes_a_tilted_wall_that_is_three_cells_thick(seed):
     def sides(step):
         return np.sign(mesh.centroids() @ normal - step * stride)
 
-    with pytest.warns(octmesh.OctmeshWarning, match="outside the domain"):
-        mesh = built(wall, {"wall": {"rotate": rotate}}, level=5, fields="volume_fraction", **options)
-        mesh.fields |= {"side": sides(0), "mass": fluid_volumes(mesh)[:, None] * (sides(0)[:, None] == (-1, 1))}
-        for step in (1, 2):
-            placement = {"rotate": rotate, "translate": step * stride * normal}
-            mesh = octmesh.move(mesh, {"wall": placement}, field_rules=SUMS)
+    mesh = built(wall, {"wall": {"rotate": rotate}}, level=5, fields="volume_fraction", **options)
+    mesh.fields |= {"side": sides(0), "mass": fluid_volumes(mesh)[:, None] * (sides(0)[:, None] == (-1, 1))}
+    for step in (1, 2):
+        placement = {"rotate": rotate, "translate": step * stride * normal}
+        mesh = octmesh.move(mesh, {"wall": placement}, field_rules=SUMS)
     is_wet = mesh.fields["volume_fraction"] > 0
     assert np.array_equal(mesh.fields["side"][is_wet], sides(2)[is_wet])
     assert not mesh.fields["mass"][sides(2)[:, None] != (-1, 1)].any()

@@ -295,7 +295,7 @@ def test_a_killed_worker_does_not_stop_the_rest(command, monkeypatch):
 STALLING = """
 import pathlib, sys, time
 def stall(event, given):
-    while event == "os.rename" and str(given[1]).endswith("min_level-2.h5"):
+    while event == "open" and str(given[0]).endswith("min_level-2.xmf") and ".part" in str(given[0]):
         pathlib.Path("stalled").touch()
         time.sleep(0.05)
 sys.addaudithook(stall)

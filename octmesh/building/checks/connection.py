@@ -34,6 +34,8 @@ class Regions(NamedTuple):
     # For each of its leaves a number that all ranks agree on, or −1 for a leaf that is no cell of the fluid.
     of_leaves: Array
     number: int
+    # The leaves whose centres may lie on a wall, and so tell no chamber.
+    is_cut: Bools | None = None
 
 
 class Verdict(NamedTuple):
@@ -94,14 +96,13 @@ def judged(walls: Walls, wetted: Wetted, regions: Regions, patches: list[Patch],
 
     order = np.flatnonzero(is_kept)[np.argsort(-census.volumes[is_kept], kind="stable")]
     shares = census.volumes[order] / census.volumes[order].sum()
-    origin = immersion.coarse.bounds[0]
     report = {
         "region_count": len(order),
         "regions": [
             {"share": float(share), "point": census.points[region].tolist()}
             for region, share in zip(order[:_REGIONS_LISTED], shares, strict=False)
         ],
-        "openings": {names[patch]: _opening(wetted, wetted.patches == patch, origin, walls) for patch in openings},
+        "openings": {names[patch]: _opening(wetted, wetted.patches == patch, walls) for patch in openings},
     }
     return Verdict(is_kept, sealed, fault, cure, int(is_pocket.sum()), int(census.cells[is_pocket].sum()), report)
 
@@ -133,7 +134,9 @@ class _Census:
                 is_at_side = np.abs(centres[:, axis] - coarse.bounds[end, axes][axis]) < reach[:, axis]
                 self.side_areas[side] = totals(is_at_side, coarse.dimension - 1)
 
-        # The centre of each one's first largest cell.
+        # The centre of each one's first largest cell, and of an uncut one if it has any.
+        if regions.is_cut is not None:
+            levels = levels + depth * regions.is_cut[cells]
         ranks = np.full(count, np.iinfo(np.int64).max)
         own_ranks = levels * np.int64(forest.global_count) + forest.first_index + cells
         np.minimum.at(ranks, labels, own_ranks)
@@ -168,7 +171,7 @@ def _anchors(walls: Walls, wetted: Wetted, regions: Regions, openings: Ints) -> 
         return np.bincount(places, minlength=len(chosen) * (regions.number + 1)).reshape(-1, regions.number + 1)[:, 1:]
 
     for patch, counts in zip(openings, counts_of(wetted.patches, openings), strict=True):
-        place = place_text(wetted.centre(wetted.patches == patch) + origin)
+        place = place_text(wetted.place(wetted.patches == patch, walls))
         anchors.append(_Anchor(f"{names[patch]}, at {place},", counts >= max(_OPENING_SHARE * counts.sum(), 1)))
     if immersion.fluid_is_enclosed:
         clusters = clusters_of(walls)[wetted.triangles]
@@ -179,7 +182,7 @@ def _anchors(walls: Walls, wetted: Wetted, regions: Regions, openings: Ints) -> 
         for cluster, counts in zip(vessels, counts_of(clusters, vessels), strict=True):
             if not counts.any():
                 name = names[wetted.patches[clusters == cluster].min()]
-                place = place_text(wetted.centre(clusters == cluster) + origin)
+                place = place_text(wetted.place(clusters == cluster, walls))
                 anchors.append(_Anchor(f"{name}, at {place},", counts > 0))
     return anchors
 
@@ -224,6 +227,5 @@ def _fault(census: _Census, anchors: list[_Anchor], groups: Ints, *, has_seeds: 
     return fault, "" if titles[0] else f"{seed}--outside {numbers_text(census.points[other])}"
 
 
-def _opening(wetted: Wetted, is_own: Bools, origin: Floats, walls: Walls) -> Report:
-    centre = wetted.centre(is_own) * (np.ptp(walls.immersion.coarse.bounds, axis=0) > 0) + origin
-    return {"centre": centre.tolist(), "area": float(wetted.areas[is_own].sum())}
+def _opening(wetted: Wetted, is_own: Bools, walls: Walls) -> Report:
+    return {"centre": wetted.place(is_own, walls).tolist(), "area": float(wetted.areas[is_own].sum())}

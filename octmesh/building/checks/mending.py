@@ -8,7 +8,7 @@ from octmesh.building.checks.connection import Regions, Verdict, judged
 from octmesh.building.checks.resolution import MOST_EXTRA_LEVELS
 from octmesh.building.options import Options
 from octmesh.building.patch_types import typed_patches
-from octmesh.immersed.gaps import narrow_leaves
+from octmesh.immersed.gaps import leaves_in_clearance, narrow_leaves
 from octmesh.immersed.walls import Walls
 from octmesh.immersed.wetted import Wetted
 from octmesh.keys.cells import Cells
@@ -59,8 +59,16 @@ class Checks:
             triangles = self._wetted.pieces[is_chosen[self._wetted.patches]] / self.walls.immersion.scale
             self._split(self.walls.immersion.touched_leaves(self.walls.forest, triangles))
 
+    def refine_clearances(self) -> None:
+        """Ask for finer cells between the surface and the sides that are walls, if another attempt may follow."""
+        if self._attempts_left:
+            names = [f"{axis}_{end}" for axis in "xyz" for end in ("min", "max")]
+            of_domain = self.patches[: -len(self.walls.immersion.surface.patch_names)]
+            sides = [names.index(patch.name) for patch in of_domain if patch.kind == "wall" and patch.name in names]
+            self._split(leaves_in_clearance(self.walls, sides, _FITTED_GAP))
+
     def centre_of(self, patch: int) -> Floats:
-        return self._wetted.centre(self._wetted.patches == patch) + self.walls.immersion.coarse.bounds[0]
+        return self._wetted.place(self._wetted.patches == patch, self.walls)
 
     def _split(self, is_chosen: Bools) -> None:
         forest = self.walls.forest

@@ -90,7 +90,7 @@ class Resolution:
             extra = np.maximum(extra, self._extra_levels(groups, levels)[0][groups.of_rows])
         return wetted.pieces[extra > 0] / self._walls.immersion.scale, (levels + extra)[extra > 0]
 
-    def require_all(self, cap: int) -> None:
+    def require_all(self, cap: int, tag: str) -> None:
         """Refuse a mesh that would lack an opening or a body, and warn of anything else that no level allowed has."""
         wetted, immersion = self._wetted, self._walls.immersion
         levels = np.minimum(self._patch_levels, cap)[wetted.patches]
@@ -104,9 +104,10 @@ class Resolution:
             if len(poor) == 0:
                 continue
             is_first = groups.of_rows == poor[0]
-            place = place_text(wetted.centre(is_first) + immersion.coarse.bounds[0])
+            place = place_text(wetted.place(is_first, self._walls))
             name = immersion.surface.patch_names[wetted.patches[is_first].min()]
             cure = patch_flag(name, int(levels[is_first].max()) + MOST_EXTRA_LEVELS + 1)
+            cure += " --tag surface" * (tag != "surface")
             cells = f"cells {2**MOST_EXTRA_LEVELS} times smaller than asked for"
             if (is_lost & groups.is_needed)[poor[0]]:
                 raise OctmeshError(

@@ -85,6 +85,6 @@ def _regions(walls: Walls, is_kept: Bools) -> tuple[Regions, Ints, Floats]:
     names, _ = regions(ghosts, is_kept, is_wall)
     firsts = names[is_kept & (names == forest.first_index + np.arange(len(forest)))]
     firsts = np.concatenate(forest.comm.allgather(firsts))
-    found = Regions(forest, np.where(is_kept, np.searchsorted(firsts, names), -1), len(firsts))
+    found = Regions(forest, np.where(is_kept, np.searchsorted(firsts, names), -1), len(firsts), wall.is_cut)
     cells, distances = map(np.concatenate, zip(*faces, strict=True))
     return found, cells, distances

@@ -18,6 +18,7 @@ from support.fitted import (
 )
 
 import octmesh
+from octmesh.building import fitted_wall
 from octmesh.parallel.communicator import SERIAL
 from octmesh.polymesh.fitting import guard
 from octmesh.polymesh.quality import quality_fault
@@ -53,6 +54,9 @@ def test_the_last_retreat_is_valid(name, monkeypatch):
         return True
 
     monkeypatch.setattr(guard.Guard, "mend", retreat_everywhere)
+    # A build refuses such a wall.
+    monkeypatch.setattr(fitted_wall, "_LEAST_ON_SURFACE", 0)
+    monkeypatch.setattr(fitted_wall, "_require_openings", lambda *_: None)
     mesh = built(name)
     assert mesh.fitted.report["on_surface"] < 0.7
     assert quality_fault(fitted_polymesh(mesh)) is None
