@@ -5,11 +5,14 @@
 
 Both print the same table and save the same bits. The flow is given. It turns with the blade, and comes to rest towards
 the sides, so the exact answer is known.
+
+The fluxes of a given flow do not quite bring each cut cell the volume that the blade opens in it. So the water's volume
+is carried just as the dye's mass is, and what a cell has too much flows on, as a pressure would make it. A uniform dye
+then stays uniform, which is the geometric conservation law.
 """
 
 import math
 import sys
-import warnings
 
 import numpy as np
 
@@ -17,6 +20,8 @@ import octmesh
 
 INNER, OUTER = 0.45**2, 0.95**2  # The squared radii between which the flow slows down.
 COURANT = 0.75
+AMOUNTS = {"mass": "sum", "volume": "sum"}
+RELIEF = 0.2  # The share of two cells' difference in excess volume that passes between them in a step.
 
 
 def blade(sides=64):
@@ -72,7 +77,7 @@ def concentrations(mesh, faces, is_open):
     is_small = mesh.fields["volume_fraction"] < 0.5
     overlaps = 1 + around(is_small * 1)
     masses = mesh.fields["mass"] / overlaps
-    volumes = fluid_volumes(mesh) / overlaps
+    volumes = mesh.fields["volume"] / overlaps
     means = (masses + is_small * around(masses)) / np.maximum(volumes + is_small * around(volumes), 1e-300)
     return (means + around(is_small * means)) / overlaps
 
@@ -98,21 +103,22 @@ def advect(mesh, time_step):
 
     halves = turned_left(faces.normals()[:, :2]) * faces.areas()[:, None] / 2
     outflows = shares * (flow(middles - halves)[1] - flow(middles + halves)[1])
-    fluxes = outflows * np.where(outflows > 0, passing, arriving)
-    mesh.fields["mass"] = dye * fluid_volumes(mesh) - time_step * faces.cell_sums(fluxes)
+    volumes = mesh.fields["volume"]
+    excess = volumes - fluid_volumes(mesh)
+    leaving = time_step * outflows + RELIEF * shares * (excess[faces.cells] - faces.neighbour_values(excess))
+    mesh.fields["mass"] = dye * volumes - faces.cell_sums(leaving * np.where(leaving > 0, passing, arriving))
+    mesh.fields["volume"] = volumes - faces.cell_sums(leaving)
 
 
 def adapted(mesh, finest):
     """The finest cells lie in the dye and round the blade, so no cut cell is ever split or merged."""
-    density = mesh.fields.pop("mass") / mesh.volumes()
+    density, filling = (mesh.fields[name] / mesh.volumes() for name in ("mass", "volume"))
     wanted = finest - (density < 0.03) - (density < 0.003)
     wanted[mesh.fields["distance"] < 12 / 2**finest] = finest
-    mesh.fields |= {"density": density, "wanted": wanted}
-    rules = {"density": "linear"}
-    mesh = mesh.refined(mesh.levels < wanted, field_rules=rules)
-    mesh = mesh.coarsened(mesh.levels > mesh.fields["wanted"], field_rules=rules)
-    mesh = mesh.balanced(field_rules=rules).partitioned()
-    mesh.fields = {"mass": mesh.fields["density"] * mesh.volumes()}
+    mesh.fields = {"density": density, "filling": filling, "wanted": wanted}
+    mesh = mesh.refined(mesh.levels < wanted, field_rules={"density": "linear", "filling": "linear"})
+    mesh = mesh.coarsened(mesh.levels > mesh.fields["wanted"]).balanced().partitioned()
+    mesh.fields = {"mass": mesh.fields["density"] * mesh.volumes(), "volume": mesh.fields["filling"] * mesh.volumes()}
     return mesh
 
 
@@ -129,18 +135,19 @@ def stir(start, finest, duration):
         fields="volume_fraction,cut_cells,distance",
     )
     mesh.fields["mass"] = exact(start, mesh.centroids()[:, :2], 0) * fluid_volumes(mesh)
+    mesh.fields["volume"] = fluid_volumes(mesh)
     first_mass = total(mesh.fields["mass"])
     step_count = math.ceil(duration * 2**finest / (2 * COURANT))
     for step in range(1, step_count + 1):
         advect(mesh, duration / step_count)
         placement = {"rotate": (0, 0, math.degrees(duration * step / step_count))}
-        mesh = octmesh.move(adapted(mesh, finest), {"surface": placement}, cells="same", field_rules={"mass": "sum"})
+        mesh = octmesh.move(adapted(mesh, finest), {"surface": placement}, cells="same", field_rules=AMOUNTS)
 
     faces = mesh.faces()
     dye = concentrations(mesh, faces, open_shares(mesh, faces) > 0)
     mesh.fields["dye"] = np.where(fluid_volumes(mesh) > 0, dye, np.nan)
     error = total(np.abs(dye - exact(start, mesh.centroids()[:, :2], duration)) * fluid_volumes(mesh)) / first_mass
-    drift = total(dye * fluid_volumes(mesh)) / first_mass - 1
+    drift = total(mesh.fields["mass"]) / first_mass - 1
     if mesh.rank == 0:
         print(f"{start.__name__:6} level {finest}, {mesh.global_count:5} cells: error {error:.4e}, drift {drift:+.1e}")
     return mesh
@@ -156,10 +163,13 @@ def streak(x, y):
     return np.exp(-(((x - 0.2) / 0.1) ** 2) - (y / 0.75) ** 8)
 
 
+def plain(x, y):
+    """It is the same everywhere, and has to stay so."""
+    return np.ones_like(x)
+
+
 finest = int(sys.argv[1]) if sys.argv[1:] else 7
-with warnings.catch_warnings():
-    # Coarse cells do not resolve the blade, but the drop never meets it.
-    warnings.filterwarnings("ignore", "fields may pass through")
-    for level in range(finest - 2, finest + 1):
-        stir(drop, level, 0.375)
+for level in range(finest - 2, finest + 1):
+    stir(drop, level, 0.375)
+stir(plain, finest - 1, 0.375)
 stir(streak, finest, 1.5).save("stirring.h5")

@@ -118,14 +118,14 @@ def test_discretize_reads_the_survey_with_its_ground_and_its_anomaly(peer):
 
 
 def stirring_table(output):
-    """The errors and the drifts of the mass: of the drop at three levels, and then of the streak."""
+    """The errors and the drifts of the mass: of the drop at three levels, of a uniform dye, and of the streak."""
     return np.array(re.findall(r"error (\S+), drift (\S+)", output), float).T
 
 
 def test_the_stirred_dye_keeps_its_mass_and_converges_at_second_order():
     errors, drifts = stirring_table(run("stirring.py"))
     np.testing.assert_allclose(np.log2(errors[:2] / errors[1:3]), 2, atol=0.2)
-    assert errors[3] < 0.065
+    assert errors[3] < 1e-13 and errors[4] < 0.065
     assert np.abs(drifts).max() < 1e-14
 
     mesh = octmesh.load("stirring.h5")
@@ -136,8 +136,7 @@ def test_the_stirred_dye_keeps_its_mass_and_converges_at_second_order():
     assert len(mesh) < 4**7 / 3
 
 
-def test_the_stirred_dye_has_the_same_bits_on_three_ranks(mpiexec, monkeypatch):
-    monkeypatch.setenv("PYTHONWARNINGS", "ignore:fields may pass through")  # This level is quick, but too coarse.
+def test_the_stirred_dye_has_the_same_bits_on_three_ranks(mpiexec):
     output = run("stirring.py", "5")
     alone = octmesh.load("stirring.h5")
     assert output_of(mpiexec(3, sys.executable, EXAMPLES / "stirring.py", 5)) == output

@@ -14,7 +14,7 @@ from octmesh.base.arrays import Array
 from octmesh.base.errors import LeakError, UsageError
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.building import stages
-from octmesh.building.checks.ducts import require_no_duct
+from octmesh.building.checks.ducts import require_no_duct, require_no_vessel
 from octmesh.building.checks.mending import Checks, TooCoarse
 from octmesh.building.checks.resolution import MOST_EXTRA_LEVELS
 from octmesh.building.fields.computing import with_fields
@@ -105,6 +105,8 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
                 planned_stacks(immersion, options)
             if options.needs_skin:
                 require_no_duct(immersion)
+            if options.has_faces_on_wall and not job.has_side:
+                require_no_vessel(immersion.surface)
             refinement = stages.refinement_for(immersion, inputs.rules, options)
         surface = immersion.surface
         if options.dry_run:

@@ -36,6 +36,8 @@ class Job(NamedTuple):
     inputs: list[str]  # Every file that is read. The first names the output.
     export: ExportStep | None = None
     series: Series | None = None
+    # Whether the request tells on which side of the surface the fluid is.
+    has_side: bool = True
 
 
 def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
@@ -62,7 +64,8 @@ def job_from(surfaces: Any, given: Mapping[str, Any]) -> Job:
     files = [source["file"] for source in (*sources, *options.zone) if isinstance(source, dict)]
     files += [rule.input_file for rule in options.refine]
     paths = [os.fspath(path) for path in (*files, options.coarse_mesh) if isinstance(path, str | os.PathLike)]
-    return Job(sources, options, cases + paths, export, series_from(settings))
+    has_side = any(settings.get(key) is not None for key in ("fluid", "seed", "domain", "padding", "coarse_mesh"))
+    return Job(sources, options, cases + paths, export, series_from(settings), has_side)
 
 
 def read_surface(surface: Any) -> Surface:

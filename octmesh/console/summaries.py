@@ -318,7 +318,7 @@ def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
             yield "", f"or, for the layers: octmesh plot {name} --zoom wall"
         if report["cells"] > _MANY_CELLS and report.get("trees") and "fitted" not in report:
             yield "", f"or, for ParaView at about a byte a cell: octmesh export {name} --format vtkhdf"
-        elif len(files) > 1:
+        elif len(files) > 1 and not files[1].endswith(".vtk"):
             yield "", f"or open {files[1]} in ParaView and slice it: from outside, only its boundary shows"
 
 

@@ -1,10 +1,11 @@
-"""Refusing an open body in a stream, where the fluid may just as well be meant to flow through it."""
+"""Refusing a body in a stream, where the fluid may just as well be meant to flow through it."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from octmesh.base.arrays import Ints
+from octmesh.base.choices import is_opening
 from octmesh.base.errors import OctmeshError
 from octmesh.base.wording import quoted
 from octmesh.geometry.triangles import area_vectors, areas_of, clipped_to_box
@@ -14,6 +15,7 @@ from octmesh.immersed.immersion import Immersion
 from octmesh.immersed.section_walls import bare_walls
 from octmesh.immersed.walls import Walls
 from octmesh.surface.skin import CAP
+from octmesh.surface.surface import Surface
 
 # Of a body's area. A cube that lacks one face has just a fifth.
 _WIDE_HOLES = 0.2 * (1 + 1e-6)
@@ -39,6 +41,17 @@ def require_no_duct(immersion: Immersion) -> None:
                 f"{file} {fault}, so it may be a solid or a thin duct; give --caps to close it, --sheet "
                 f"{quoted(file)} for flow on both sides of it, or --fluid inside for flow through it alone"
             )
+
+
+def require_no_vessel(surface: Surface) -> None:
+    """Refuse to guess at a surface with an inlet and an outlet: a vessel has both, but so has an engine."""
+    openings = [name for name in surface.patch_names if is_opening(name)]
+    inlets, outlets = ([name for name in openings if word in name.lower()] for word in ("inlet", "outlet"))
+    if inlets and outlets:
+        raise OctmeshError(
+            f"the surface has the openings {inlets[0]} and {outlets[0]}; give --fluid inside for flow through it, or "
+            "--fluid outside for flow round it"
+        )
 
 
 def _wide_holes(walls: Walls, file_of_patch: Ints) -> Iterator[tuple[int, str]]:

@@ -1,14 +1,16 @@
 """The CGNS library's own checker passes the file, and VTK finds the mesh's cells, patches and values in it."""
 
+import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from support import bodies, missing
-from support.exports import brick, ragged, two_patches
+from support.exports import brick, ragged, sheet, two_patches, unit_mesh
 
 import octmesh
 from octmesh import coarse
@@ -17,11 +19,15 @@ from octmesh import coarse
 def assert_passes_cgnscheck(path):
     if not shutil.which("cgnscheck"):
         missing("there is no cgnscheck; install Debian's cgns-convert")
-    done = subprocess.run(["cgnscheck", path], capture_output=True, text=True)
-    assert done.returncode == 0 and "checking complete" in done.stdout and "ERROR" not in done.stdout, done.stdout
-    # Fields have no units, and no names of the standard's.
-    warnings = set(re.findall("WARNING:(.*)", done.stdout))
-    assert all(re.search("dataclass|not a CGNS data-name", warning) for warning in warnings), warnings
+    if "OCTMESH_CGNS4" not in os.environ:
+        missing("set OCTMESH_CGNS4 to the folder in which version 4 of CGNS is installed")
+    for program in ("cgnscheck", Path(os.environ["OCTMESH_CGNS4"], "bin", "cgnscheck")):
+        done = subprocess.run([program, path], capture_output=True, text=True)
+        assert done.returncode == 0 and "checking complete" in done.stdout and "ERROR" not in done.stdout, done.stdout
+        assert 'checking zone "Zone"' in done.stdout
+        # Fields have no units, and no names of the standard's.
+        warnings = set(re.findall("WARNING:(.*)", done.stdout))
+        assert all(re.search("dataclass|not a CGNS data-name|No family name", one) for one in warnings), warnings
 
 
 def blocks_in(vtk, path):
@@ -96,3 +102,15 @@ def test_names_that_cgns_cannot_hold_are_respelled(tmp_path):
         names = list(octmesh.export(mesh, path := tmp_path / "a.cgns").patch_faces)
     assert names[-2:] == [long[:31], long[:30] + "_2"]
     assert_passes_cgnscheck(path)
+
+
+@pytest.mark.parametrize(("rim", "faces", "copies"), [(0.25, 32, 9), (-1, 128, 81)])
+def test_code_saturne_keeps_both_sides_of_a_baffle(rim, faces, copies, tmp_path):
+    if not Path(program := "/usr/lib/code_saturne/cs_preprocess").exists():
+        missing("there is no code_saturne; install Debian's code-saturne-bin")
+    plate = sheet((0.51, rim, rim), (0, 1 - 2 * rim, 0), (0, 0, 1 - 2 * rim))
+    octmesh.export(unit_mesh(bodies.surface(plate=plate), 3, min_level=3), path := tmp_path / "a.cgns")
+    assert_passes_cgnscheck(path)
+    said = subprocess.run([program, "--no-write", path], capture_output=True, text=True, cwd=tmp_path).stdout
+    assert f"{9**3 + copies} vertices" in said
+    assert re.search(rf'Group "plate"\s+Number of boundary faces : +{faces}\n', said)

@@ -135,6 +135,10 @@ def test_a_bad_abaqus_file_is_refused(tmp_path, old, new, cause):
         ),
         ("", "*Nmap, nset=all, type=translation\n0,0,0, 0,0,9\n2\n", lambda x, y, z: (x, y, z + 2)),
         ("", "*Nmap, nset=all, type=rotation\n0,0,0, 0,0,1\n1,0,0\n90\n", lambda x, y, z: (1 - y, x - 1, z)),
+        ("", "*Nmap, nset=all, type=scale\n,,\n2,3,4\n", lambda x, y, z: (2 * x, 3 * y, 4 * z)),
+        ("", "*Nmap, nset=all, type=scale\n1,0,0\n,\n2,3,4\n", lambda x, y, z: (2 * x - 1, 3 * y, 4 * z)),
+        ("", "*Nmap, nset=all, type=rectangular\n,,,\n , ,\n2,3,4\n", lambda x, y, z: (2 * x, 3 * y, 4 * z)),
+        ("", "*Nmap, nset=all, type=rotation\n0,0,0, 0,0,1\n,,\n90\n", lambda x, y, z: (-y, x, z)),
         ("", "*Nmap, nset=all, type=scale\n1,0,0\n2,3,4\n", lambda x, y, z: (2 * x - 1, 3 * y, 4 * z)),
     ],
 )

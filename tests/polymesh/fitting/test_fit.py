@@ -1,5 +1,6 @@
 import re
 
+import meshio
 import numpy as np
 import pytest
 from random_fits import check_mesh_faults, failures
@@ -20,8 +21,9 @@ from support.fitted import (
 import octmesh
 from octmesh.building import fitted_wall
 from octmesh.parallel.communicator import SERIAL
+from octmesh.polymesh.cell_faces import whole_cells
 from octmesh.polymesh.fitting import guard
-from octmesh.polymesh.quality import quality_fault
+from octmesh.polymesh.quality import Inspection, quality_fault
 from octmesh.polymesh.stored import fitted_polymesh
 
 
@@ -39,6 +41,52 @@ def test_openfoam_passes_the_mesh_and_measures_it_as_we_do(name, foam, tmp_path)
         return
     for key, words in (("non_orthogonality", "non-orthogonality Max:"), ("skewness", "Max skewness =")):
         assert float(re.search(words + r" (\S+)", said)[1]) == pytest.approx(report[key], rel=1e-3)
+
+
+def least_projected_tetrahedron(mesh):
+    """With openfoam.org's centres: the least of a face's triangles, times its height above a cell's centre."""
+    whole = whole_cells(fitted_polymesh(mesh))
+    offsets, entries = whole.faces.vertices
+    fans = []
+    for corners in np.split(whole.points[entries], offsets[1:-1]):
+        mean, following = corners.mean(axis=0), np.roll(corners, -1, axis=0)
+        pieces = np.cross(corners - mean, following - mean)
+        centre = np.average((corners + following + mean) / 3, axis=0, weights=pieces @ pieces.sum(axis=0))
+        fans.append((centre, np.cross(corners - centre, following - centre)))
+    least = np.inf
+    offsets, entries = whole.faces.of_cell
+    for cell, faces in enumerate(np.split(entries, offsets[1:-1])):
+        centres = np.array([fans[face][0] for face in faces])
+        outward = [fans[face][1] * (1 if whole.faces.cells[face, 0] == cell else -1) for face in faces]
+        apex = centres.mean(axis=0)
+        volumes = [pieces.sum(axis=0) @ (centre - apex) for pieces, centre in zip(outward, centres, strict=True)]
+        middle = np.average(0.75 * centres + 0.25 * apex, axis=0, weights=volumes)
+        least = min(
+            least, *((pieces @ (centre - middle)).min() for pieces, centre in zip(outward, centres, strict=True))
+        )
+    return least
+
+
+def test_the_face_tetrahedra_are_sound_by_the_centres_of_openfoam_org_too(monkeypatch):
+    def least(seed):
+        block = bodies.tilted(bodies.box((-0.25, -0.2, -0.1), (0.25, 0.2, 0.1)), seed) + 0.5
+        return least_projected_tetrahedron(octmesh.build(block, level=4, domain=(0, 0, 0, 1, 1, 1), layers=5))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Inspection, "heed_both_forks", lambda _: None)
+        seed = next(seed for seed in range(20) if least(seed) < 0)
+    assert least(seed) > 0
+
+
+@pytest.mark.parametrize("name", ["ball", "block", "plane"])
+def test_meshio_reads_the_cells_with_their_data(name, peer, tmp_path):
+    mesh = fitted(name)
+    read = meshio.read(octmesh.export(mesh, tmp_path / "a.vtu").files[0])
+    means = [read.points[np.unique(np.concatenate(cell))].mean(axis=0) for block in read.cells for cell in block.data]
+    order = np.argsort(np.concatenate(read.cell_data["cell"]))
+    grid = mesh.to_pyvista()
+    np.testing.assert_allclose(np.array(means)[order], [cell.points.mean(axis=0) for cell in grid.cell], atol=1e-12)
+    np.testing.assert_array_equal(np.concatenate(read.cell_data["level"])[order], grid["level"])
 
 
 def test_random_surfaces_pass(foam, tmp_path):
