@@ -110,6 +110,10 @@ class Groups(ABC):
             means[is_cut] = scale_rows(
                 self.mean(scale_rows(wet_values, fractions))[is_cut], 1 / self.mean(fractions)[is_cut]
             )
+            if values.dtype.kind == "f":  # Rounding makes no new extreme, and so equal values stay exactly so.
+                wet_values[fractions == 0] = np.nan
+                lows, highs = (self.reduce(extreme, wet_values)[is_cut] for extreme in (np.fmin, np.fmax))
+                means[is_cut] = np.clip(means[is_cut], lows, highs)
         return means
 
     @abstractmethod

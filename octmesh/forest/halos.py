@@ -295,19 +295,15 @@ def _limited(
     column: int,
     value: float,
     change: float,
+    is_blind: bool,
 ) -> float:
     """Cut a change short, to the donor's sub-cells round `theirs` and the padded block's round `place`.
 
-    Those may not surround the place where the boundary or the padding ends. There, the whole of both blocks counts.
+    Those do not surround it at the boundary, or if it `is_blind` at the padding's end. There both whole blocks count.
     """
     counts, strides, sizes = donors.counts[donor], donors.strides[donor], donors.sizes[donor]
     limit = value
-    is_blind = False
     reaches = (int(np.ceil(sizes[0])), int(np.ceil(sizes[1])), int(np.ceil(sizes[2])))
-    for axis in range(3):
-        if counts[axis] > 1:
-            is_blind |= theirs[axis] == 0 and place[axis] < reaches[axis]
-            is_blind |= theirs[axis] == counts[axis] - 1 and place[axis] + reaches[axis] >= plain.shape[axis]
     for scale in (1, plain.size + counts[0] + counts[1] + counts[2]):
         for x in _window(theirs[0], scale, counts[0]):
             for y in _window(theirs[1], scale, counts[1]):
@@ -356,13 +352,21 @@ def _add_changes(
                 height, z_offset = _overlap(donors, donor, 2, k, z)
                 row = donors.firsts[donor] + x * strides[0] + y * strides[1] + z * strides[2]
                 for column in range(values.shape[1]):
-                    change = _change(donors, donor, 0, x, x_offset, values, row, column)
-                    change += _change(donors, donor, 1, y, y_offset, values, row, column)
-                    change += _change(donors, donor, 2, z, z_offset, values, row, column)
+                    theirs, offsets = (x, y, z), (x_offset, y_offset, z_offset)
+                    change, is_blind = 0.0, False
+                    for axis in range(3):
+                        part = _change(donors, donor, axis, theirs[axis], offsets[axis], values, row, column)
+                        change += part
+                        ahead = 1 if offsets[axis] > 0 else -1
+                        beyond = place[axis] + ahead * int(np.ceil(donors.sizes[donor, axis] / 2))
+                        is_known = (
+                            0 <= theirs[axis] + ahead < donors.counts[donor, axis] or 0 <= beyond < plain.shape[axis]
+                        )
+                        is_blind |= part != 0 and not is_known
                     if change != 0:
                         value = values[row, column]
                         change = _limited(
-                            donors, donor, (x, y, z), place, values, plain, is_outside, column, value, change
+                            donors, donor, theirs, place, values, plain, is_outside, column, value, change, is_blind
                         )
                         changes[place[0], place[1], place[2], column] += length * width * height * change
 

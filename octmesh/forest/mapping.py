@@ -21,10 +21,10 @@ from octmesh.forest.transfer import transferred
 
 def mapped(
     source: Forest, fields: Fields, rules: Mapping[str, FieldRule], target: Forest, capacities: Floats | None
-) -> tuple[Fields, int]:
-    """Collective. The fields on the target, and how many of its cells the source does not wholly cover.
+) -> tuple[Fields, int, int]:
+    """Collective. The fields on the target, how many of its cells the source does not wholly cover, and the reverse.
 
-    Its leaves share amounts from its holes by their `capacities`. Without those, the holes are another part's.
+    Its leaves share amounts from its holes by their `capacities`. Without those, such amounts are left behind.
     """
     result, is_covered, unused = transferred(source, fields, rules, target)
     amounts = [name for name in fields if rules[name].is_amount]
@@ -35,7 +35,7 @@ def mapped(
             result[name][~is_covered] = values
     if unused and amounts and capacities is not None:
         result |= _drained(source, {name: fields[name] for name in amounts}, rules, target, capacities)
-    return result, some.global_count
+    return result, some.global_count, unused
 
 
 def _extended(forest: Forest, fields: Fields, left_out: Collection[str]) -> tuple[Forest, Fields]:

@@ -111,12 +111,18 @@ class _FromOctree:
         self._fields = checked_fields({name: self._mesh.fields[name] for name in names}, self._mesh.forest)
         self.names = list(self._fields)
         self._chosen, self._rules = self._mesh.rules_for(self._fields, rules)
+        # A source without a wall has amounts in the target's solid too, and those are none of the fluid's.
+        holes = self._mesh.forest.comm.total(len(self._mesh.forest.holes))
+        self._has_wall = bool(holes or self._mesh.fractions_of())
         self._missing = {name: self._fields[name].sum() for name in self.names if self._rules[name].is_amount}
 
     def require_all_arrived(self) -> None:
         """A part cannot tell the mesh's holes from the other parts, and so takes no amount from them."""
         for name, missing in self._missing.items():
-            if abs(missing) > np.sqrt(np.finfo(self._fields[name].dtype).eps) * np.abs(self._fields[name]).sum():
+            if (
+                self._has_wall
+                and abs(missing) > np.sqrt(np.finfo(self._fields[name].dtype).eps) * np.abs(self._fields[name]).sum()
+            ):
                 raise UsageError(
                     f"some of the amount {name} lies where the parts have no cells; transfer it to the whole mesh, "
                     "and split that"
@@ -147,9 +153,15 @@ class _FromOctree:
                     f"--block {numbers_text(self._mesh.block)}"
                 )
         with progress.stage("transfer"):
-            capacities = None if is_part else mesh.volumes() * mesh.fields.get("volume_fraction", 1)
-            fields, uncovered = mapped(source, self._fields, self._rules, mesh.forest, capacities)
+            capacities = (
+                mesh.volumes() * mesh.fields.get("volume_fraction", 1) if self._has_wall and not is_part else None
+            )
+            fields, uncovered, unused = mapped(source, self._fields, self._rules, mesh.forest, capacities)
         self.outside += uncovered
+        if unused and self._missing and not (self._has_wall or is_part):
+            progress.warn(
+                f"{unused:,} of the source's cells reach into the target's solid, and their sums there stay behind"
+            )
         for name in self._missing:
             self._missing[name] -= fields[name].sum()
         xdmf = isinstance(target, Mesh) or read_header(target)[0].has_explicit_cells

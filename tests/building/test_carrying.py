@@ -8,6 +8,7 @@ from support.bodies import ball, box
 from support.motions import built
 
 import octmesh
+from octmesh.building.moving import leaks
 from octmesh.surface.placement import Placement
 
 SUMS = {"mass": "sum"}
@@ -20,9 +21,9 @@ def fluid_volumes(mesh):
 
 
 # The piston is 2.4 cells thick, which is enough only because it is not tilted.
-@pytest.mark.filterwarnings("ignore:fields may pass through piston")
 @pytest.mark.parametrize("options", [{"keep": "fluid"}, {"curve": "hilbert"}, {"block": (2, 1, 1)}])
-def test_no_mass_passes_a_piston_in_which_cells_are_merged(options):
+def test_no_mass_passes_a_piston_in_which_cells_are_merged(options, monkeypatch):
+    monkeypatch.setattr(leaks, "_require_apart", lambda *_: None)
     bodies = {"piston": box((-0.3, -1, -1), (0.3, 1, 1))[:, ::-1], "pipe": box((-1.7, -1, -1), (1.7, 1, 1))}
     mesh = built(bodies, level=4, fields="volume_fraction", fluid="inside", **options)
     mesh.fields["mass"] = fluid_volumes(mesh)
@@ -63,17 +64,20 @@ def test_nothing_passes_a_tilted_wall_that_is_three_cells_thick_in_steps_of_any_
 
 @pytest.mark.parametrize("options", [{}, {"plane": "z=0.1"}, {"keep": "fluid"}, {"seed": [(-1.9, 0, 0), (1.9, 0, 0)]}])
 @pytest.mark.parametrize(("thickness", "stride"), [(0.2, 0.1), (1, 1.1)])
-def test_a_body_that_fields_pass_through_is_named(thickness, stride, options):
+def test_a_thin_body_is_refused_and_a_long_step_divided(thickness, stride, options):
     bodies = {"valve": box((-0.5, -2, -2), (thickness - 0.5, 2, 2))}
     mesh = built(bodies, level=4, fields="volume_fraction", **options)
     placement = {"valve": {"translate": (stride, 0, 0)}}
     octmesh.move(mesh, placement)  # Without fields nothing can pass.
     mesh.fields["side"] = np.sign(mesh.centroids()[:, 0] + 0.5 - thickness / 2)
-    with pytest.warns(octmesh.OctmeshWarning, match="fields may pass through valve"):
-        moved = octmesh.move(mesh, placement)
+    if thickness < 1:
+        with pytest.raises(octmesh.OctmeshError, match="'side' differs on the two sides of 'valve'"):
+            octmesh.move(mesh, placement)
+        return
+    moved = octmesh.move(mesh, placement)
     sides = np.sign(moved.centroids()[:, 0] + 0.5 - thickness / 2 - stride)
     is_mixed = (moved.fields["side"] != sides) & (moved.fields["volume_fraction"] > 0)
-    assert any(moved.allgather(bool(is_mixed.any())))
+    assert not any(moved.allgather(bool(is_mixed.any())))
 
 
 def test_a_thin_plate_that_slides_in_its_plane_is_not_warned_of():

@@ -45,12 +45,12 @@ def test_the_commands_serve_it(command):
 
 def test_paraview_gets_a_file_that_is_never_stale(command, peer):
     report = command.json(*BUILD, "--wall", "fitted", "--layers", 2, "--fields", "distance")
-    assert report["files"] == command.json("info", "ball.h5")["files"] == ["ball.h5", "ball.h5.vtu"]
-    grid = peer("pyvista").read("ball.h5.vtu")
+    assert report["files"] == command.json("info", "ball.h5")["files"] == ["ball.h5", "ball-view.vtu"]
+    grid = peer("pyvista").read("ball-view.vtu")
     np.testing.assert_array_equal(grid["distance"], octmesh.load("ball.h5").fitted.fields["distance"])
     assert command.json("plot", "ball.h5", "--field", "distance", "--size", 200)["cells_shown"] > 100
     assert command.json(*BUILD, "--wall", "fitted", "--format", "cgns")["files"] == ["ball.h5"]
-    assert not Path("ball.h5.vtu").exists()
+    assert not Path("ball-view.vtu").exists()
 
 
 @pytest.mark.parametrize("name", ["duct", "ground", "periodic", "plane"])
@@ -105,8 +105,8 @@ def test_check_finds_a_spoilt_cell_and_load_a_damaged_file(tmp_path):
 
 def test_vtk_gets_the_fluid(peer, tmp_path):
     mesh = fitted("block")
-    octmesh.export(mesh, tmp_path / "mesh.vtu")
-    from_file = peer("pyvista").wrap(read_with(peer("vtk"), "vtkXMLUnstructuredGridReader", tmp_path / "mesh.vtu"))
+    _, path = mesh.save(tmp_path / "mesh.h5")
+    from_file = peer("pyvista").wrap(read_with(peer("vtk"), "vtkXMLUnstructuredGridReader", path))
     for grid in (from_file, mesh.to_pyvista()):
         assert grid.n_cells == mesh.fitted.report["cells"]
         assert set(grid.celltypes) == {12, 42}

@@ -25,11 +25,11 @@ def test_a_field_keeps_its_rule_through_every_step(tmp_path):
     mesh.fields["mass"] = mesh.volumes()
     mesh = mesh.refined(near_middle, recursive=True, max_level=5, field_rules={"mass": "sum"})
     mesh.fields["mass"] = mesh.fields["mass"] * 2
-    mesh.reordered("hilbert").partitioned().save(tmp_path / "a.h5")
+    pickle.loads(pickle.dumps(mesh)).reordered("hilbert").partitioned().save(tmp_path / "a.h5")
     octmesh.partition(tmp_path / "a.h5", 2, tmp_path / "parts", split=True)
     octmesh.merge(tmp_path / "parts", tmp_path / "b.h5")
-    mesh = pickle.loads(pickle.dumps(octmesh.load(tmp_path / "b.h5"))).balanced()
-    mesh = octmesh.transfer(mesh, octmesh.new("cube", 3)).mesh.coarsened(True)
+    mesh = octmesh.load(tmp_path / "b.h5").balanced()
+    mesh = octmesh.transfer(mesh, octmesh.new(mesh.coarse, 3, curve="hilbert")).mesh.coarsened(True)
     assert mesh.field_rules == {"mass": "sum"}
     np.testing.assert_allclose(mesh.fields["mass"], 2 * mesh.volumes())
     assert mesh.refined(True, field_rules={"mass": "max"}).field_rules == {"mass": "max"}

@@ -49,7 +49,7 @@ def test_cgns(tmp_path, monkeypatch):
 def test_a_fitted_mesh_and_its_exports(tmp_path, monkeypatch):
     def exported(folder):
         folder.mkdir()
-        mesh = octmesh.build(PIPE, level=4, wall="fitted", layers=1)
+        mesh = octmesh.build(PIPE, level=4, wall="fitted", layers=1, fluid="outside")
         octmesh.export(mesh, folder / "case", format="openfoam")
         octmesh.export(mesh, folder / "a.vtu")
         return {name: (folder / "case/constant/polyMesh" / name).read_bytes() for name in ("points", "faces", "owner")}

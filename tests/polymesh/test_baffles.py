@@ -44,7 +44,7 @@ def test_the_baffles_are_the_faces_whose_centres_a_plane_parts(seed):
     patches = owners_by_patch(polymesh)
     # The plane also takes the faces in the domain's sides that it hides from their cells.
     bare = owners_by_patch(castellated(mesh.forest))
-    hidden = [cell for name in bare for cell in np.setdiff1d(bare[name], patches[name])]
+    hidden = [cell for name in bare if name[0] in "xyz" for cell in np.setdiff1d(bare[name], patches[name])]
     sides = np.sort(np.r_[sides, hidden].astype(int))
     assert len(hidden) < 20
     np.testing.assert_array_equal(np.sort(patches["front"]), sides[is_in_front[sides]])

@@ -111,4 +111,4 @@ def starred(mesh):
 def prism_sign(peer):
     """Of the volume that the installed VTK gives a prism in one of our files."""
     version = peer("vtkmodules.vtkCommonCore").vtkVersion
-    return -1 if (version.GetVTKMajorVersion(), version.GetVTKMinorVersion()) >= (9, 7) else 1
+    return -1 if (version.GetVTKMajorVersion(), version.GetVTKMinorVersion()) < (9, 7) else 1

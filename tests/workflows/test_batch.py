@@ -88,7 +88,7 @@ def test_swept_values_are_written_as_after_their_flags(text, values):
         ("--sweep level=1 --sweep level=2", "swept twice"),
         ("--sweep level=1 --level 2", "both given and swept"),
         ("--level 1 --sweep balance=face,cornre", "did you mean 'corner'"),
-        ("--level 1 --sweep trees=1,1,1", "'trees=1 1 1,2 2 2'"),
+        ("--level 1 --sweep trees=1,1,1", '"trees=1 1 1,2 2 2"'),
         ("--level 1 --sweep output=a,b", "unknown option to sweep"),
         ("--level 1 --jobs 0", "--jobs must be"),
         ("--level 1 --csv --json", "only one of"),

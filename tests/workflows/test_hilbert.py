@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import PIPE, oracles
 
 import octmesh
-from octmesh import OctmeshError, OctmeshWarning, UsageError, keys
+from octmesh import OctmeshError, UsageError, keys
 from octmesh.trees import Request, build_leaves
 
 
@@ -93,10 +93,7 @@ def test_fields_go_to_parts_as_to_the_whole(parts, octmesh_command):
         np.testing.assert_allclose(mesh.fields["mass"], mesh.volumes())
     with pytest.raises(UsageError, match="--domain"):
         octmesh.transfer(source, octmesh.new("cube"))
-    with pytest.warns(OctmeshWarning, match="source has holes"):
-        assert octmesh.transfer("whole.h5", source, field_rules={"mass": "sum"}).mesh.fields[
-            "mass"
-        ].sum() == pytest.approx(mesh.volumes().sum())
+    assert octmesh.transfer("whole.h5", source).mesh.fields["mass"].sum() == pytest.approx(mesh.volumes().sum())
 
 
 def test_the_driver_serves_octrees(tmp_path):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import binary_stl, bodies, saved, text_stl
+from support import PIPE, binary_stl, bodies, saved, text_stl
 from support.bodies import area, ball, box, tilted
 from support.flows import (
     FITTED,
@@ -286,3 +286,22 @@ def test_a_lid_that_touches_within_rounding_seals_its_pot(turn, seed, wall):
     )
     mesh = built(parts, domain=UNIT, level=5, seed=seed, **wall)
     assert (mesh.locate([(0.5, 0.5, 0.5)]).cells.tolist(), mesh.levels.max()) == ([-1], 5)
+
+
+def test_the_clearance_under_a_body_stays_open_when_the_floor_has_layers():
+    body = bodies.box((0.25, 0.25, 0.1), (0.75, 0.75, 0.3))
+    mesh = octmesh.build(body, level=4, domain=(0, 0, 0, 1, 1, 1), patch_types="z_min=wall", layers=3)
+    assert mesh.fitted.report["unreached_area"] == 0
+    assert mesh.fitted.report["patches"]["z_min"]["area"] == pytest.approx(1, rel=1e-3)
+
+
+def test_a_surface_with_an_inlet_and_an_outlet_needs_a_side():
+    with pytest.raises(octmesh.OctmeshError, match="give --fluid inside for flow through it"):
+        octmesh.build(PIPE, level=3, keep="centres")
+    assert len(octmesh.build(PIPE, level=3, keep="centres", fluid="outside"))
+
+
+def test_furniture_that_is_sunk_into_the_floor_is_an_obstacle():
+    room = np.concatenate([bodies.box((0, 0, 0), (4, 3, 2)), bodies.box((1, 1, -0.001), (2, 2, 0.5))])
+    mesh = octmesh.build(room, level=4, fluid="inside", fields="volume_fraction")
+    assert mesh.volumes() @ mesh.fields["volume_fraction"] == pytest.approx(23.5, rel=1e-9)

@@ -96,12 +96,15 @@ def test_a_transfer_conserves_on_any_ranks(name, rule):
     np.testing.assert_array_equal(gathered(target.fields["density"]), moved(SERIAL)[1].fields["density"])
 
 
-def test_a_transfer_from_a_mesh_with_holes_conserves():
+def test_a_transfer_from_a_mesh_with_holes_keeps_amounts_and_makes_no_zero():
     whole = octmesh.new(trees("hexahedron"), 2)
-    source = with_fields(whole.without(whole.child_ranks == 0))
-    with pytest.warns(octmesh.OctmeshWarning, match="holes"):
-        target = octmesh.transfer(source, octmesh.new(whole.coarse, 1), field_rules=RULES).mesh
-    np.testing.assert_allclose(integral(target), integral(source), rtol=ROUNDING)
+    source = whole.without(whole.child_ranks == 0)
+    source.fields = {"mass": source.volumes(), "T": np.full(len(source), 300.0)}
+    coarser = octmesh.new(whole.coarse, 1)
+    for target in (coarser, coarser.without(coarser.child_ranks == 1)):
+        fields = octmesh.transfer(source, target, field_rules={"mass": "sum"}).mesh.fields
+        assert sum(source.allgather(fields["mass"].sum() - source.volumes().sum())) == pytest.approx(0, abs=1e-12)
+        np.testing.assert_allclose(fields["T"], 300)
 
 
 def test_the_mean_holds_where_volumes_underflow():

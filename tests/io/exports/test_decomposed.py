@@ -12,6 +12,7 @@ from support.exports import channel, foam_field, foam_file, foam_patches_in, lam
 
 import octmesh
 from octmesh import coarse
+from octmesh.io.exports.foam_files import header
 
 
 @pytest.fixture
@@ -86,7 +87,7 @@ def test_what_an_older_decomposition_left_is_removed_or_named(tmp_path):
     mesh = channel("")
     mesh.fields["heat"] = mesh.centroids()[:, 0]
     octmesh.export(mesh.with_parts(3), tmp_path, format="openfoam", decomposed=True)
-    (zones := tmp_path / "processor1/constant/polyMesh/cellZones").write_text("old")
+    (zones := tmp_path / "processor1/constant/polyMesh/cellZones").write_bytes(header("regIOobject", "cellZones", True))
     with pytest.warns(octmesh.OctmeshWarning) as warnings:
         octmesh.export(mesh.with_parts(2), tmp_path, format="openfoam", decomposed=True, fields="part")
     lacking, stale = (str(warning.message) for warning in warnings)

@@ -136,7 +136,7 @@ def test_the_rules_that_a_refusal_gives_close_the_periodic_sides(curve, tmp_path
 
     with pytest.raises(octmesh.OctmeshError, match="only partly opposite") as refusal:
         octmesh.export(without_solid(), tmp_path, format="openfoam")
-    rules = re.findall("--refine '(.*?)'", str(refusal.value))
+    rules = re.findall('--refine "(.*?)"', str(refusal.value))
     mesh = without_solid(refine=rules)
     assert len(rules) == 2
     assert {"x_min", "x_max", "y_min", "y_max"} <= set(octmesh.export(mesh, tmp_path, format="openfoam").patch_faces)
@@ -161,12 +161,15 @@ def test_what_is_left_from_another_mesh_gets_a_warning(tmp_path):
 
 def test_an_export_into_a_case_keeps_what_is_the_users(tmp_path):
     octmesh.export(ragged(brick()).with_parts(2), tmp_path, format="openfoam")
-    for name in ("system/fvSchemes", "0/U", "constant/polyMesh/cellZones"):
+    for name in ("system/fvSchemes", "0/U", "constant/polyMesh/sets/some"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text("mine")
-    with pytest.warns(octmesh.OctmeshWarning, match="still has 0/part, constant/cellDecomposition for"):
+    with pytest.warns(
+        octmesh.OctmeshWarning, match="still has 0/part, constant/cellDecomposition, constant/polyMesh/sets for"
+    ):
         files = octmesh.export(ragged(brick(), depth=1), tmp_path, format="openfoam").files
     assert [(tmp_path / name).read_text() for name in ("system/fvSchemes", "0/U")] == ["mine"] * 2
-    assert not (tmp_path / "constant/polyMesh/cellZones").exists() and not list(tmp_path.glob(".*"))
+    assert (tmp_path / "constant/polyMesh/sets/some").exists() and not list(tmp_path.glob(".*"))
     assert tmp_path / "constant/polyMesh/faces" in files and tmp_path / "system/fvSchemes" not in files
 
 

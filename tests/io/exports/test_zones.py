@@ -113,10 +113,11 @@ def test_cgns_has_the_zones_as_subregions(tmp_path):
     mesh = regions()
     with h5py.File(octmesh.export(mesh, tmp_path / "a.cgns").files[0]) as file:
         cells, faces = (file[f"Base/Zone/{name}/PointList/ data"][:, 0] for name in ("high", "high_to_low"))
+        first_cell = file["Base/Zone/Cells/ElementRange/ data"][0]
         starts = file["Base/Zone/Faces/ElementStartOffset/ data"][()][faces - 1]
         points = file["Base/Zone/Faces/ElementConnectivity/ data"][()][starts[:, None] + np.arange(4)]
         heights = file["Base/Zone/GridCoordinates/CoordinateZ/ data"][()][points - 1]
-    np.testing.assert_array_equal(cells - 1, np.flatnonzero(mesh.fields["region"] == 1))
+    np.testing.assert_array_equal(cells - first_cell, np.flatnonzero(mesh.fields["region"] == 1))
     np.testing.assert_array_equal(heights, np.full((64, 4), 0.25))
 
 

@@ -19,8 +19,9 @@ def refuse(path, *_, **__):
 
 
 def update(case):
-    with updating_folder(case, whole=Path("mesh"), if_missing=Path("system")) as (folder, _):
+    with updating_folder(case, lambda names: (names, [])) as (folder, _):
         (folder / "mesh").mkdir()
+        (folder / "mesh" / "points").write_text("")
 
 
 def gather(path):

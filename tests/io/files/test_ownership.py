@@ -161,7 +161,8 @@ def test_a_field_keeps_the_users_conditions_and_gets_the_values(command, foam, p
     merged = (case / "0/U").read_bytes()
     assert b"[0 1 -1 0 0 0 0]" in merged and merged.count(b"fixedValue") == 6 and b"(7 0 0)" in merged
     (case / "U").replace(case / "0/U")
-    foam("foamFormatConvert", case)
+    (case / "p").replace(case / "0/p")
+    foam("transformPoints", case, "-rollPitchYaw", "(0 0 0)", "-rotateFields")
     np.testing.assert_array_equal(foam_field(case, "0/U", len(expected)), expected)
 
 

@@ -31,7 +31,7 @@ def test_a_failure_inside_a_new_folder_names_the_final_path(parent, name):
 def test_a_case_that_does_not_fit_names_the_final_path(exists):
     if exists:
         Path("case").mkdir()
-    updating = publish.updating_folder(Path("case"), whole=Path("mesh"), if_missing=Path("system"))
+    updating = publish.updating_folder(Path("case"), lambda names: (names, []))
     with pytest.raises(octmesh.TooLargeError) as caught, updating as (folder, _):
         publish.require_disk(folder / "points", 2**70, "free some")
     assert str(caught.value).startswith(f"{Path('case', 'points')} needs")

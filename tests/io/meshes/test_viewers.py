@@ -33,12 +33,12 @@ def written_by_all(mesh, folder):
     return files
 
 
-def test_every_writer_has_a_prisms_first_triangle_face_outwards(peer, tmp_path):
+def test_every_writer_has_a_prisms_first_triangle_face_inwards(peer, tmp_path):
     mesh = octmesh.new(octmesh.coarse.Hybrid(PRISM, {"prism": [range(6)]}), 1)
     for path in written_by_all(mesh, tmp_path):
         cells = read_by_vtk(peer, path)
         corners = np.array([[cells.GetCell(n).GetPoints().GetPoint(c) for c in range(4)] for n in range(8)])
-        np.testing.assert_allclose(np.linalg.det(corners[:, 1:] - corners[:, :1]), -1 / 8, err_msg=path.name)
+        np.testing.assert_allclose(np.linalg.det(corners[:, 1:] - corners[:, :1]), 1 / 8, err_msg=path.name)
     peer("pyvista")
     np.testing.assert_allclose(mesh.to_pyvista().compute_cell_sizes()["Volume"], 1 / 16)
 

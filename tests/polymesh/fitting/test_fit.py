@@ -21,7 +21,6 @@ from support.fitted import (
 import octmesh
 from octmesh.building import fitted_wall
 from octmesh.parallel.communicator import SERIAL
-from octmesh.polymesh.cell_faces import whole_cells
 from octmesh.polymesh.fitting import guard
 from octmesh.polymesh.quality import Inspection, quality_fault
 from octmesh.polymesh.stored import fitted_polymesh
@@ -43,9 +42,8 @@ def test_openfoam_passes_the_mesh_and_measures_it_as_we_do(name, foam, tmp_path)
         assert float(re.search(words + r" (\S+)", said)[1]) == pytest.approx(report[key], rel=1e-3)
 
 
-def least_projected_tetrahedron(mesh):
-    """With openfoam.org's centres: the least of a face's triangles, times its height above a cell's centre."""
-    whole = whole_cells(fitted_polymesh(mesh))
+def projected_cells(whole):
+    """With openfoam.org's formulas: the cells' centres, and the least of their face tetrahedra."""
     offsets, entries = whole.faces.vertices
     fans = []
     for corners in np.split(whole.points[entries], offsets[1:-1]):
@@ -53,7 +51,7 @@ def least_projected_tetrahedron(mesh):
         pieces = np.cross(corners - mean, following - mean)
         centre = np.average((corners + following + mean) / 3, axis=0, weights=pieces @ pieces.sum(axis=0))
         fans.append((centre, np.cross(corners - centre, following - centre)))
-    least = np.inf
+    least, middles = np.inf, []
     offsets, entries = whole.faces.of_cell
     for cell, faces in enumerate(np.split(entries, offsets[1:-1])):
         centres = np.array([fans[face][0] for face in faces])
@@ -61,21 +59,24 @@ def least_projected_tetrahedron(mesh):
         apex = centres.mean(axis=0)
         volumes = [pieces.sum(axis=0) @ (centre - apex) for pieces, centre in zip(outward, centres, strict=True)]
         middle = np.average(0.75 * centres + 0.25 * apex, axis=0, weights=volumes)
+        middles.append(middle)
         least = min(
             least, *((pieces @ (centre - middle)).min() for pieces, centre in zip(outward, centres, strict=True))
         )
-    return least
+    return np.array(middles), least
 
 
-def test_the_face_tetrahedra_are_sound_by_the_centres_of_openfoam_org_too(monkeypatch):
-    def least(seed):
-        block = bodies.tilted(bodies.box((-0.25, -0.2, -0.1), (0.25, 0.2, 0.1)), seed) + 0.5
-        return least_projected_tetrahedron(octmesh.build(block, level=4, domain=(0, 0, 0, 1, 1, 1), layers=5))
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Inspection, "heed_both_forks", lambda _: None)
-        seed = next(seed for seed in range(20) if least(seed) < 0)
-    assert least(seed) > 0
+def test_the_guard_ends_only_when_the_formulas_of_openfoam_org_find_no_fault_either(monkeypatch):
+    inspections = []
+    heed = Inspection.heed_both_forks
+    monkeypatch.setattr(Inspection, "heed_both_forks", lambda self: (inspections.append(self), heed(self)))
+    block = bodies.tilted(bodies.box((0.25, 0.3, 0.4), (0.75, 0.7, 0.6)), 1)
+    octmesh.build(block, level=4, domain=(0, 0, 0, 1, 1, 1), layers=2)
+    last = inspections[-1]
+    centres, least = projected_cells(last.whole)
+    np.testing.assert_allclose(last._readings[1].centres, centres, atol=1e-12)
+    assert np.abs(last.centres - centres).max() > 1e-4
+    assert least > 0 and not last.faults.any()
 
 
 @pytest.mark.parametrize("name", ["ball", "block", "plane"])
@@ -209,7 +210,7 @@ def test_the_rule_in_the_warning_opens_a_tilted_gap():
     surface = bodies.tilted(np.concatenate(slabs), 3)
     with pytest.warns(Warning, match="gap") as caught:
         octmesh.build(surface, wall="fitted", **UNIT_CUBE)
-    rule = re.search("open the gaps with --refine '(.*?)'", str(caught[0].message))[1]
+    rule = re.search('open the gaps with --refine "(.*?)"', str(caught[0].message))[1]
     assert octmesh.build(surface, wall="fitted", refine=rule, **UNIT_CUBE).fitted.report["unreached_area"] == 0
 
 
