@@ -52,7 +52,7 @@ RUNS = [
     "plot pipe.h5 --size 200",
     "export pipe.h5 --format openfoam",
     "export pipe.h5 --format p4est",
-    "build PIPE --level 4 --tag surface --keep centres -o walled.h5 --format openfoam",
+    "build PIPE --level 4 --fluid outside --keep centres -o walled.h5 --format openfoam",
     "export walled.h5 --format openfoam",
     "partition pipe.h5 --parts 2 --split -o octrees",
     "merge octrees",

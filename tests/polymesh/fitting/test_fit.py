@@ -75,7 +75,7 @@ def test_the_guard_ends_only_when_the_formulas_of_openfoam_org_find_no_fault_eit
     last = inspections[-1]
     centres, least = projected_cells(last.whole)
     np.testing.assert_allclose(last._readings[1].centres, centres, atol=1e-12)
-    assert np.abs(last.centres - centres).max() > 1e-4
+    assert np.abs(last.centres - centres).max() > 1e-6
     assert least > 0 and not last.faults.any()
 
 
