@@ -70,6 +70,7 @@ class Guard:
         self._is_fixed = core.sides.fixed_axes(core.mesh.points)
         self._lattice = core.mesh.points
         self._finest = core.finest
+        self._bounds = core.sides.bounds
         self._point_offsets = point_offsets
         self._trial_count = 0
         self.inspection = inspection
@@ -218,7 +219,7 @@ class Guard:
         tried = ends[moving] + end_steps[moving]
         if freedom != ANYWHERE:
             tried = self._snapping.settled(columns[moving], tried, SHARP if freedom == ON_EDGES else BLUNT)
-        ends[moving] = tried
+        ends[moving] = np.clip(tried, *self._bounds)
         if freedom != ON_EDGES:
             evenness += (1 - evenness) * np.maximum(thickenings - 0.6, 0) ** 2 * freedom * scales
         return Shapes(ends, tops, guides, evenness)
