@@ -38,7 +38,7 @@ from octmesh.io.files.publish import require_writable
 from octmesh.io.files.streams import stem_of
 from octmesh.io.inputs.points import write_lines
 from octmesh.io.native.mesh_file import viewer_path
-from octmesh.io.native.outputs import checked_output, require_rebuildable
+from octmesh.io.native.outputs import checked_output, require_nothing_lost
 from octmesh.keys.cells import Cells
 from octmesh.mesh import Mesh
 from octmesh.parallel.communicator import Communicator, communicator
@@ -260,7 +260,7 @@ def _output_of(job: Job) -> Path | None:
     if job.options.output is None or job.options.dry_run:
         return None
     output = checked_output(job.options.output, _stem_of(job), job.inputs, job.options.xdmf)
-    require_rebuildable(output)
+    require_nothing_lost(output)
     if job.options.is_fitted:
         require_writable(marks_file(output))
         if job.options.xdmf and not job.export:

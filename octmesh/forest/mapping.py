@@ -8,7 +8,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Floats, Int32s
+from octmesh.base.arrays import Array, Bools, Floats, Int32s
+from octmesh.forest.adapt import drop
 from octmesh.forest.contacts import HOLE
 from octmesh.forest.fields import FieldRule, Fields
 from octmesh.forest.filling import Layers, is_nonzero
@@ -36,6 +37,21 @@ def mapped(
     if unused and amounts and capacities is not None:
         result |= _drained(source, {name: fields[name] for name in amounts}, rules, target, capacities)
     return result, some.global_count, unused
+
+
+def mapped_in_fluid(
+    source: Forest, fields: Fields, rules: Mapping[str, FieldRule], target: Forest, capacities: Floats, was_wet: Bools
+) -> tuple[Fields, int, int]:
+    """Collective. The same where the walls differ, so that the leaves without fluid count as holes too."""
+    is_wet = capacities > 0
+    result = mapped(source, fields, rules, target, None)[0]
+    wet_fields = {name: values[was_wet] for name, values in fields.items()}
+    in_fluid, *counts = mapped(drop(source, ~was_wet), wet_fields, rules, drop(target, ~is_wet), capacities[is_wet])
+    for name, values in result.items():
+        values[is_wet] = in_fluid[name]
+        if rules[name].is_amount:
+            values[~is_wet] = 0
+    return result, counts[0], counts[1]
 
 
 def _extended(forest: Forest, fields: Fields, left_out: Collection[str]) -> tuple[Forest, Fields]:

@@ -20,7 +20,7 @@ from octmesh.io.files.streams import stem_of
 from octmesh.io.meshes.grid_file import fitting_suffix, format_of, grid_from, write_grid
 from octmesh.io.native.mesh_file import viewer_path
 from octmesh.io.native.mesh_reader import is_octree, read_header
-from octmesh.io.native.outputs import checked_output
+from octmesh.io.native.outputs import checked_output, require_nothing_lost
 from octmesh.io.native.parts_folder import PartsFolder
 from octmesh.loading import load
 from octmesh.mesh import Mesh
@@ -108,6 +108,8 @@ def _of_octree(
             target = checked_output(output, stem, [header.path] if header else [], xdmf)
         target = comm.broadcast(target)
         mesh = load(source) if header else source
+        if target and comm.rank == 0:
+            require_nothing_lost(target, mesh.fields, mesh.tables)
         if folder:
             mesh.require_unfitted(
                 "a folder of parts", "for a solver, leave out --split and export it with --decomposed"

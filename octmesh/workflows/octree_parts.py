@@ -27,6 +27,7 @@ from octmesh.forest.reorder import sums_before
 from octmesh.forest.tables import Table
 from octmesh.io.files.spill import Spill
 from octmesh.io.native.mesh_writer import SpilledCells, write_spilled_mesh
+from octmesh.io.native.outputs import require_nothing_lost
 from octmesh.io.native.parts_folder import PartsFolder
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells, Leaves
@@ -207,6 +208,7 @@ def merge_octrees(parts: PartsFolder, output: Path) -> dict[str, Any]:
         survey = _survey(parts, arrays)
         cells = _spill(parts, arrays, survey, make_spill)
         checksum = _checksum(cells, survey.frame.coarse)
+        require_nothing_lost(output, cells.fields, cells.tables)
         write_spilled_mesh(survey.frame, cells, checksum, output)
     return {"cells": survey.cells.total, "checksum": checksum, "restored": survey.is_intact}
 

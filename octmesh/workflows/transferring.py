@@ -15,13 +15,13 @@ from octmesh.base.errors import UsageError
 from octmesh.base.text import names_in
 from octmesh.base.wording import numbers_text
 from octmesh.forest.blocks import has_blocks
-from octmesh.forest.fields import checked_fields
-from octmesh.forest.mapping import mapped
+from octmesh.forest.fields import Fields, checked_fields
+from octmesh.forest.mapping import mapped, mapped_in_fluid
 from octmesh.io.files.publish import new_folder
 from octmesh.io.meshes.grid_file import grid_from, write_grid
 from octmesh.io.meshes.meshio_grid import to_meshio
 from octmesh.io.native.mesh_reader import is_octree, read_header
-from octmesh.io.native.outputs import checked_output
+from octmesh.io.native.outputs import checked_output, require_nothing_lost
 from octmesh.io.native.parts_folder import is_parts_folder, read_parts_folder
 from octmesh.loading import load
 from octmesh.mesh import Mesh
@@ -133,6 +133,24 @@ class _FromOctree:
         paths = [read_header(path)[0].path for path in paths_among(inputs)]
         return checked_output(output, "transferred", paths, True)
 
+    def _mapped(self, target: Mesh, *, is_part: bool) -> tuple[Fields, int, int]:
+        source = self._mesh
+        given = source.forest, self._fields, self._rules, target.forest
+        if not self._has_wall or is_part:
+            return mapped(*given, None)
+        capacities = target.volumes()
+        if fractions_of := target.fractions_of():
+            capacities = capacities * fractions_of(target.forest.leaves[:])
+        was_wet = source.fractions_of()
+        has_wall = fractions_of or target.forest.comm.total(len(target.forest.holes))
+        is_same = (
+            source.surface and target.surface and np.array_equal(source.surface.triangles, target.surface.triangles)
+        )
+        if has_wall and (was_wet or fractions_of) and not (is_same and was_wet):
+            is_wet = was_wet(source.forest.leaves[:]) > 0 if was_wet else np.ones(len(source), np.bool_)
+            return mapped_in_fluid(*given, capacities, is_wet)
+        return mapped(*given, capacities)
+
     def onto(self, target: Any, output: Any, _: bool, *, is_part: bool) -> tuple[Any, list[Path]]:
         source = self._mesh.forest
         with progress.stage("read"):
@@ -153,10 +171,7 @@ class _FromOctree:
                     f"--block {numbers_text(self._mesh.block)}"
                 )
         with progress.stage("transfer"):
-            capacities = (
-                mesh.volumes() * mesh.fields.get("volume_fraction", 1) if self._has_wall and not is_part else None
-            )
-            fields, uncovered, unused = mapped(source, self._fields, self._rules, mesh.forest, capacities)
+            fields, uncovered, unused = self._mapped(mesh, is_part=is_part)
         self.outside += uncovered
         if unused and self._missing and not (self._has_wall or is_part):
             progress.warn(
@@ -171,6 +186,8 @@ class _FromOctree:
         )
         # They were not computed for these cells, so even those that replace built fields are the user's.
         mesh.fields |= fields
+        if output is not None and mesh.rank == 0:
+            require_nothing_lost(output, mesh.fields, mesh.tables)
         with progress.stage("write"):
             return mesh, [] if output is None else mesh.save(output, xdmf=xdmf)
 

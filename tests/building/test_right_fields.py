@@ -84,6 +84,17 @@ def test_a_transfer_between_staircases_makes_no_zero_and_loses_no_mass(levels, b
     assert fields["mass"].sum() == pytest.approx(source.volumes().sum(), rel=1e-12)
 
 
+@pytest.mark.parametrize("keep", ["all", "fluid", "centres"])
+def test_a_transfer_to_a_body_in_another_place_stays_in_the_fluid(keep):
+    source = octmesh.build(BALL, level=4, domain=CUBE, fields="volume_fraction")
+    target = octmesh.build(np.add(BALL, (0.1, 0, 0)), level=4, domain=CUBE, fields="volume_fraction", keep=keep)
+    source.fields |= {"mass": fluid_volumes(source), "T": 300.0 * (source.fields["volume_fraction"] > 0)}
+    fields = octmesh.transfer(source, target, field_rules="mass=sum").mesh.fields
+    is_wet = fields["volume_fraction"] > 0
+    np.testing.assert_allclose(fields["T"][is_wet], 300)
+    assert fields["mass"][is_wet].sum() == pytest.approx(source.fields["mass"].sum(), rel=1e-12)
+
+
 def piston(thickness, **options):
     wall = bodies.box((0.61, -1, -1), (0.61 + thickness, 2, 2))
     mesh = octmesh.build(wall, level=5, domain=CUBE, fields="volume_fraction", **options)

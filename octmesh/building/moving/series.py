@@ -23,7 +23,7 @@ from octmesh.io.files.ownership import is_marked
 from octmesh.io.files.publish import replacing_several, require_writable
 from octmesh.io.native import xdmf
 from octmesh.io.native.mesh_file import collection_path, step_path
-from octmesh.io.native.outputs import checked_output, require_rebuildable, viewers_files
+from octmesh.io.native.outputs import checked_output, require_nothing_lost, viewers_files
 from octmesh.mesh import Mesh
 from octmesh.surface.placement import Placement
 from octmesh.surface.surface import Surface
@@ -52,7 +52,7 @@ def require_series(series: Series, job: Job, surfaces: Sequence[Surface], output
         require_writable(collection_path(output), job.inputs)
         for path in _old_steps(output, series.steps):
             checked_output(path, "", job.inputs, job.options.xdmf)
-            require_rebuildable(path)
+            require_nothing_lost(path)
 
 
 def write_series(series: Series, mesh: Mesh, options: Options, output: Path) -> tuple[list[Path], dict[str, Any]]:

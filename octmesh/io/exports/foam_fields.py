@@ -18,7 +18,7 @@ from octmesh.io.exports.foam_files import SCALAR, entries, header, seal_shared, 
 from octmesh.io.exports.foam_mesh import FoamPatches
 from octmesh.io.exports.foam_ownership import is_ours, require_unlinked
 from octmesh.io.exports.shared_files import SharedFile, share_of_rows, shared_file
-from octmesh.io.files.ownership import foreign_error
+from octmesh.io.files.ownership import ends_of, foreign_error
 from octmesh.parallel.threads import spans
 from octmesh.polymesh.mesh import PolyMesh
 
@@ -61,6 +61,19 @@ def users_text(case: Path, name: str, values: Array, *, is_decomposed: bool) -> 
     if is_decomposed and re.search(rb"nonuniform\s+List", text.partition(b"boundaryField")[2]):
         raise OctmeshError(f"{path} lists values on patches; export without --decomposed, and run decomposePar")
     return UsersText(text, bool(re.search(rb"\bformat\s+binary", found[0])))
+
+
+def outdated_texts(case: Path, exported: Collection[str], cell_count: int) -> dict[str, bytes]:
+    """Give the user's text alone for each other field to which an export has added values for another mesh."""
+    texts = {}
+    for path in case.glob("0/*"):
+        if path.name in exported or path.is_symlink() or not path.is_file() or _END not in ends_of(path)[1]:
+            continue
+        text = path.read_bytes()
+        added = re.search(re.escape(_BEGIN) + rb"[^>]*>\s*(\d+)", text)
+        if added and int(added[1]) != cell_count:
+            texts[path.name] = _ADDED.sub(b"", text)
+    return texts
 
 
 def _kind_of(values: Array) -> str:

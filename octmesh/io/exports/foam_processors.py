@@ -1,6 +1,7 @@
 """The `processor` folders of a decomposed case, as decomposePar would make them."""
 
 import contextlib
+import io
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -64,14 +65,20 @@ def _interfaces(part: Part, patch_names: list[str]) -> FoamPatches:
     return interfaces
 
 
-def uniform_fields(case: Path, replaced: Collection[str]) -> dict[str, str]:
-    """The class of each of the user's fields at time 0 that fits any mesh, so that processors can include it."""
+def uniform_fields(case: Path, replaced: Collection[str], restored: Mapping[str, bytes]) -> dict[str, str]:
+    """The class of each of the user's fields at time 0 that fits any mesh, so that processors can include it.
+
+    The `restored` files are about to get those texts.
+    """
     classes = {}
     others = []
     for path in sorted(case.glob("0/*")):
         if path.name in replaced or not path.is_file():
             continue
-        with contextlib.suppress(OSError), path.open("rb") as file:
+        with (
+            contextlib.suppress(OSError),
+            io.BytesIO(restored[path.name]) if path.name in restored else path.open("rb") as file,
+        ):
             head = file.read(HEAD_BYTES)
             match = _FIELD_CLASS.search(head)
             is_plain = re.fullmatch(r"[\w.:+-]+", path.name, re.ASCII)

@@ -18,7 +18,7 @@ from octmesh.forest.partition import part_labels
 from octmesh.io.exports import foam_processors
 from octmesh.io.exports.common import Exported, Selection, parts_of
 from octmesh.io.exports.finite_volume import Spelling, finished, naming_of
-from octmesh.io.exports.foam_fields import UsersText, field_name, users_text, write_field
+from octmesh.io.exports.foam_fields import UsersText, field_name, outdated_texts, users_text, write_field
 from octmesh.io.exports.foam_files import MOST_LABELS, words, write_dictionary, write_labels
 from octmesh.io.exports.foam_leftovers import leftovers
 from octmesh.io.exports.foam_mesh import foam_patches, write_polymesh
@@ -87,8 +87,8 @@ def write(
     require_disk(destination, copies * forest.global_count * _LEAST_FILE_BYTES_PER_CELL, "free some space")
 
     users = comm.broadcast({} if comm.rank else _users_texts(path, fields, decomposed))
-    settle = functools.partial(settled, path, extended=[Path("0", name) for name in users])
-    stage = functools.partial(updating_folder, path, settle)
+    extended = [Path("0", name) for name in users]
+    stage = functools.partial(updating_folder, path, functools.partial(settled, path, extended=extended))
     with published(stage, comm) as (case, files), writing(path):
         polymesh, wall_areas = finished(mesh, naming)
         boundary = listed_boundary(polymesh)
@@ -98,6 +98,10 @@ def write(
             (case / folder).mkdir(exist_ok=True)
         for name, values in fields.items():
             write_field(case / "0" / name, polymesh, values, patches, {}, users.get(name))
+        restored = comm.broadcast({} if comm.rank else outdated_texts(path, fields, polymesh.cell_map.global_count))
+        extended += [Path("0", name) for name in restored]
+        for name in () if comm.rank else restored:
+            (case / "0" / name).write_bytes(restored[name])
         for name, settings in SYSTEM.items():
             write_dictionary(case / "system" / name, settings, comm)
         if parts is not None:
@@ -107,7 +111,7 @@ def write(
         if decomposed and parts is not None:
             processor_cells = comm.total(np.bincount(parts.astype(np.int64), minlength=part_count)).tolist()
             require_memory(polymesh.cell_count * decomposition.BYTES_PER_CELL, "decomposing", "use more nodes")
-            uniform_fields = foam_processors.uniform_fields(path, fields)
+            uniform_fields = foam_processors.uniform_fields(path, fields, restored)
             cell_fields = {name: polymesh.of_cells(values) for name, values in fields.items()}
             for part in decomposition.decomposed(polymesh, boundary, parts, part_count, cell_fields):
                 foam_processors.write_processor(case, part, patches, uniform_fields, users)

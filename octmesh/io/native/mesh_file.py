@@ -14,6 +14,7 @@ FORMAT_VERSION = 3
 BUILT = "built"
 # That of a field for which the user has chosen a rule.
 RULE = "rule"
+ATTRIBUTES = ("format", "format_version", "octmesh_version", "block", "options")
 GROUPS = ("coarse", "forest", "holes", "fields", "tables", "surface", "zones", "fitted", "explicit")
 BUILT_TABLES = ("cut_cells", "faces", "links_d2q9", "links_d3q19", "links_d3q27")
 SUFFIXES = (".h5", ".hdf5")

@@ -28,6 +28,7 @@ from octmesh.io.native.coarse_reader import read_coarse
 from octmesh.io.native.datasets import array_of, member_of, require, rows_of, text_of
 from octmesh.io.native.fitted_group import fitted_field_names, read_fitted, read_fitted_report
 from octmesh.io.native.mesh_file import (
+    ATTRIBUTES,
     BUILT,
     BUILT_TABLES,
     FORMAT_NAME,
@@ -110,14 +111,15 @@ def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header,
     return header, data
 
 
-def users_data(path: Path) -> list[str]:
-    """Name the fields, tables and groups in a mesh file that no build made."""
+def users_data(path: Path, known_fields: Collection[str], known_tables: Collection[str]) -> list[str]:
+    """Name the fields, tables, groups and attributes in a mesh file that no build made, except the known ones."""
     with _opened(path) as file:
         fields = member_of(file, "fields")
         is_first = file.attrs["format_version"] == 1
         built = built_in_version_1(json.loads(text_of(file.attrs["options"])), fields) if is_first else _built(fields)
-        names = [f"field {name}" for name in fields if name not in built]
-        names += [f"table {name}" for name in file.get("tables", ()) if name not in BUILT_TABLES]
+        names = [f"field {name}" for name in fields if name not in (*built, *known_fields)]
+        names += [f"table {name}" for name in file.get("tables", ()) if name not in (*BUILT_TABLES, *known_tables)]
+        names += [f"attribute {name}" for name in file.attrs if name not in ATTRIBUTES]
         return names + [f"/{name}" for name in file if name not in GROUPS]
 
 

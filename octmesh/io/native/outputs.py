@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +33,14 @@ def checked_output(given: str | os.PathLike[str], stem: str, inputs: Sequence[An
     return output
 
 
-def require_rebuildable(path: Path) -> None:
-    """Refuse to build over a mesh in which the user has saved anything. A damaged one has nothing to lose."""
+def require_nothing_lost(path: Path, fields: Collection[str] = (), tables: Collection[str] = ()) -> None:
+    """Refuse to replace a mesh that has data of the user's, but for those that the new one has too.
+
+    A damaged one has nothing to lose.
+    """
     names: list[str] = []
     with contextlib.suppress(OctmeshError):
-        names = users_data(path) if path.is_file() else []
+        names = users_data(path, fields, tables) if path.is_file() else []
     if names:
         raise OctmeshError(
             f"{path} holds your {some_text(names)}, which a new mesh would replace; move or remove it, or choose "

@@ -179,3 +179,28 @@ def test_a_field_of_another_kind_is_refused(command):
     foam_file(Path("case/0/U"), "volScalarField", "internalField uniform 0;")
     with pytest.raises(octmesh.OctmeshError, match="is no volVectorField"):
         export()
+
+
+@pytest.mark.parametrize("decomposed", [False, True])
+def test_values_for_an_older_mesh_go_when_the_field_is_not_exported_again(command, decomposed):
+    laminar_flow(Path("case"), '".*" { type noSlip; }', '".*" { type zeroGradient; }')
+    mine = Path("case/0/U").read_bytes()
+    export(decomposed=decomposed)
+    if not decomposed:
+        export(fields="part")
+    assert Path("case/0/U").read_bytes() != mine
+    export(2, fields="part", decomposed=decomposed)
+    assert Path("case/0/U").read_bytes() == mine
+    assert not decomposed or b"#include" in Path("case/processor0/0/U").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [("partition", "a.h5", "--parts", 2), ("transfer", "a.h5", "a.h5"), ("merge", "parts")],
+)
+def test_a_command_replaces_a_mesh_with_the_same_fields_but_not_one_with_others(command, arguments):
+    mesh = octmesh.new("cube", 1)
+    mesh.fields["T"] = np.ones(len(mesh))
+    octmesh.partition(mesh.save("a.h5")[0], 2, "parts", split=True)
+    assert command(*arguments, "-o", "b.h5").code == command(*arguments, "-o", "b.h5").code == 0
+    assert "holds your field U" in command.refusal(*arguments, "-o", "flow.h5")
