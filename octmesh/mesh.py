@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bools, Floats, Ints, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import ADJACENCIES, checked_block, one_of, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL, MAX_PARTS
-from octmesh.base.promises import promises
 from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.coarse.spreading import on_first_rank
@@ -76,12 +76,6 @@ def _collective(
     return together
 
 
-@promises(
-    "surface balance block options fields field_rules tables coarse domain trees periodic curve cells_per_level "
-    "checksum zone_cells rank ranks rank_offsets global_count allgather block_points save to_pyvista "
-    "to_discretize refined coarsened balanced without partitioned reordered with_parts part_quality ghosts faces nodes "
-    "halos cell_map"
-)
 @dataclasses.dataclass(eq=False, repr=False)
 class Mesh(MeshData, Finding):
     """This rank's leaves, in curve order. Get one from `build`, `new` or `load`."""
@@ -143,7 +137,7 @@ class Mesh(MeshData, Finding):
         """Collective the first time. Of all ranks."""
         return list(self.forest.cells_per_level)
 
-    @functools.cached_property
+    @cached_property
     @_collective
     def checksum(self) -> str:
         """Collective the first time."""

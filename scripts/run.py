@@ -45,7 +45,7 @@ def lowest_versions() -> list[str]:
     requirements = project["dependencies"] + project["optional-dependencies"]["mpich"]
     if unbounded := [requirement for requirement in requirements if ">=" not in requirement]:
         sys.exit(f"give {unbounded[0]} a lower bound in pyproject.toml")
-    return [requirement.replace(">=", "==") for requirement in requirements]
+    return [requirement.partition(",<")[0].replace(">=", "==") for requirement in requirements]
 
 
 def run(programs: Path, program: str, *arguments: str) -> None:

@@ -1,6 +1,7 @@
 """`api.txt` lists all that octmesh promises. A line may be added to it, but never changed or removed.
 
 To add the lines of something new, run this file's tests with OCTMESH_PIN=1, and describe it in the manual.
+A new member of a class goes in by hand.
 """
 
 import ast
@@ -97,10 +98,12 @@ def module_lines(module):
 
 
 def member_lines(instance):
-    names = instance._fields if isinstance(instance, tuple) else [name for name in dir(instance) if name[0] != "_"]
-    for name in names:
+    """All of a tuple's, and those that are listed of any other class. The rest serve other modules of octmesh."""
+    kind = type(instance).__name__
+    listed = dict.fromkeys(re.findall(rf"^{kind}\.(\w+)", LISTING.read_text(), re.MULTILINE))
+    for name in instance._fields if isinstance(instance, tuple) else listed:
         value = getattr(instance, name)
-        yield f"{type(instance).__name__}.{name}{signature(value) if inspect.ismethod(value) else ''}"
+        yield f"{kind}.{name}{signature(value) if inspect.ismethod(value) else ''}"
 
 
 def instances():
@@ -197,9 +200,8 @@ def extends(line, pinned):
 def test_the_api_is_as_pinned(octmesh_command, monkeypatch):
     few_kernels = kernel_list.entries_of(["xdmf"])
     monkeypatch.setattr(kernel_list, "entries_of", lambda *_: few_kernels)
-    inherited = set(member_lines(type("LeakError", (Exception,), {})()))
     lines = [line for module in (octmesh, coarse, keys, trees) for line in module_lines(module)]
-    lines += [line for instance in instances() for line in member_lines(instance) if line not in inherited]
+    lines += [line for instance in instances() for line in member_lines(instance)]
     lines += [*option_lines(), *data_lines(), *flag_lines(), *json_lines(octmesh_command)]
     pinned = set(LISTING.read_text().splitlines())
     extended = sorted(pinned - set(lines))

@@ -12,12 +12,15 @@ from support import PIPE, ROOT
 
 import octmesh
 from octmesh import coarse
+from octmesh.base import numba_internals
 from octmesh.console import terminal
 
 
 def test_every_requirement_is_pinned_at_its_lower_bound():
     required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert {tuple(pin.split("==")) for pin in run.lowest_versions()} > {tuple(one.split(">=")) for one in required}
+    assert {tuple(pin.split("==")) for pin in run.lowest_versions()} > {
+        tuple(one.partition(",<")[0].split(">=")) for one in required
+    }
 
 
 def test_a_mesh_is_built_checked_drawn_and_exported(octmesh_command):
@@ -56,3 +59,10 @@ def test_a_progress_bar_is_drawn(capsys, monkeypatch):
 def test_ranks_build_the_mesh_of_one(mpiexec, tmp_path):
     done = mpiexec(2, sys.executable, "-m", "octmesh", "build", PIPE, "--level", 4, "--json", cwd=tmp_path)
     assert json.loads(done.stdout)["checksum"] == octmesh.build(PIPE, level=4).checksum, done.stderr
+
+
+def test_numba_is_bounded_by_the_releases_that_the_fast_path_knows():
+    major, minor = numba_internals._KNOWN_VERSIONS[-1]
+    assert f",<{major}.{minor + 1}" in next(
+        line for line in (ROOT / "pyproject.toml").read_text().splitlines() if "numba>=" in line
+    )

@@ -7,9 +7,7 @@ inside them. So does the program's exit, which would stop a daemon thread wherev
 
 import atexit
 import contextlib
-import functools
 import os
-import sys
 import threading
 import time
 from collections import Counter
@@ -79,17 +77,3 @@ def _hold_back_for_exit() -> None:
     _wait(_LONGEST_WAIT_AT_EXIT)
     _held_back_until = time.monotonic() + _EXIT_SECONDS
     _condition.release()
-
-
-def _renew_property_locks() -> None:
-    """Before Python 3.12, a cached property holds one lock for all its objects while it computes."""
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("octmesh.") and module]
-    classes = {value for module in modules for value in vars(module).values() if isinstance(value, type)}
-    for cls in classes:
-        for member in vars(cls).values():
-            if isinstance(member, functools.cached_property):
-                vars(member)["lock"] = threading.RLock()
-
-
-if sys.version_info < (3, 12):
-    in_child(_renew_property_locks)

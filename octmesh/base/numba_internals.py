@@ -16,7 +16,7 @@ import numba
 # numba's type of each argument.
 Signature: TypeAlias = tuple[Any, ...]
 
-# Add a release once the tests pass on it.
+# Add a release once the tests pass on it, and raise the bound in pyproject.toml with it.
 _KNOWN_VERSIONS = [(0, minor) for minor in range(61, 69)]
 IS_KNOWN = numba.version_info.short in _KNOWN_VERSIONS
 

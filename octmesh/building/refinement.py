@@ -3,7 +3,6 @@
 Everything takes a `cap`, a level that no rule may pass, so that coarser versions of a mesh can be counted first.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Array, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL
 from octmesh.building.checks.resolution import Resolution
@@ -170,7 +170,7 @@ class Refinement:
                 "larger than those; --tag surface refines all of it"
             )
 
-    @functools.cached_property
+    @cached_property
     def _areas_by_level(self) -> Array:
         return np.bincount(self._triangle_levels, self.immersion.surface.areas)
 

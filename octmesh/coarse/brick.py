@@ -3,7 +3,6 @@
 The Morton curve takes them in that order. The Hilbert curve winds through them, from each into one beside it.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -11,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import checked_counts, checked_domain, checked_periodic
 from octmesh.base.jit import helper, kernel, unsigned
 from octmesh.base.memory import require_memory
-from octmesh.base.promises import promises
 from octmesh.coarse.mesh import CoarseMesh, Links, Trees
 from octmesh.keys import rows
 from octmesh.keys.curves import Curve, morton
@@ -24,7 +23,6 @@ from octmesh.shapes.cube import cube_tables
 _BYTES_PER_TREE = 700  # While the links are being made.
 
 
-@promises("trees periodic")
 class Brick(CoarseMesh):
     """So many `trees` along each axis of `domain` (all lowest coordinates, then all highest).
 
@@ -78,7 +76,7 @@ class Brick(CoarseMesh):
         """For each of its own axes."""
         return np.array([axis in self.periodic for axis in self.axis_names[: self.dimension]])
 
-    @functools.cached_property
+    @cached_property
     def links(self) -> Links:
         steps = cube_tables(self.dimension).steps
         wraps = self.wraps

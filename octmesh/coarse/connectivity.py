@@ -1,18 +1,17 @@
 """A coarse mesh of any quadrilaterals or hexahedra, which meet in whole faces, whole edges or corners."""
 
-import functools
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bools, Floats, Int32s, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.base.jit import allocating_kernel
 from octmesh.base.limits import MAX_TREES
 from octmesh.base.memory import require_memory
-from octmesh.base.promises import promises
 from octmesh.coarse import polynomials
 from octmesh.coarse.face_geometry import face_middles
 from octmesh.coarse.inspection import (
@@ -40,7 +39,6 @@ _BULGE = 0.05  # How far a curved tree may reach beyond its sample points, as a 
 _TEAR = 1e-3  # A wider gap between two trees, as such a share, is no error of their series.
 
 
-@promises("vertices tree_vertices joins")
 class Connectivity(CoarseMesh):
     """Trees given by `tree_vertices`, shape (trees, 4 or 8): their corners in Z-order, as indices into `vertices`.
 
@@ -101,12 +99,12 @@ class Connectivity(CoarseMesh):
     def boundaries(self) -> Array:
         return self._boundaries
 
-    @functools.cached_property
+    @cached_property
     def bounds(self) -> Floats:
         points = self._samples.reshape(-1, 3)
         return np.array([points.min(axis=0), points.max(axis=0)])
 
-    @functools.cached_property
+    @cached_property
     def edge_range(self) -> tuple[float, float]:
         steps = [np.diff(self._samples, axis=1 + axis) for axis in range(self.dimension)]
         lengths = np.linalg.norm([step.reshape(-1, 3) for step in steps], axis=2) * (self._samples.shape[1] - 1)
@@ -145,7 +143,7 @@ class Connectivity(CoarseMesh):
     def locate(self, points: Floats) -> tuple[Bools, Int32s, Floats]:
         return self._locator(points)
 
-    @functools.cached_property
+    @cached_property
     def _samples(self) -> Floats:
         """A grid of points in each tree, indexed [tree, i, j, ..., axis]. For a straight tree, its corners."""
         side = 9 if self.curved else 2
@@ -154,11 +152,11 @@ class Connectivity(CoarseMesh):
         points = self.place(trees, np.ascontiguousarray(np.tile(grid, (self.tree_count, 1))))
         return points.reshape(self.tree_count, *(side,) * self.dimension, 3)
 
-    @functools.cached_property
+    @cached_property
     def _locator(self) -> Locator:
         return Locator(self, self._samples.reshape(self.tree_count, -1, 3), _BULGE if self.curved else 0)
 
-    @functools.cached_property
+    @cached_property
     def _coefficients(self) -> Floats:
         if self.curved == POLYNOMIAL:
             return polynomials.from_rows(self.tree_data[MAP_DATA])

@@ -4,7 +4,6 @@ It is a table with a row for each tree that the rank knows, by ascending id. Par
 the *ghosts* that share a face with one. A row names its neighbours by id, so it means the same on any rank.
 """
 
-import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -12,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints, Keys, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_TREES
 from octmesh.base.memory import require_memory
-from octmesh.base.promises import promises
 from octmesh.coarse import inspection, matching
 from octmesh.coarse.face_links import add_joins, agreeing, links_of
 from octmesh.coarse.inverse import Locator
@@ -53,7 +52,6 @@ class Summary(NamedTuple):
     boundary_names: tuple[str, ...]
 
 
-@promises("own offsets")
 class Hybrid(CoarseMesh):
     """Trees from `elements`: a dict, or pairs, of a shape's name and rows of indices into `vertices`.
 
@@ -208,7 +206,7 @@ class Hybrid(CoarseMesh):
     def edge_range(self) -> tuple[float, float]:
         return self.summary.edge_range
 
-    @functools.cached_property
+    @cached_property
     def links(self) -> Links:
         """A ghost's links to trees that are not known are left out."""
         return links_of(self.columns, self.own)
@@ -228,7 +226,7 @@ class Hybrid(CoarseMesh):
         self.require_whole("finding points")
         return self._locator.wrapped(points)
 
-    @functools.cached_property
+    @cached_property
     def _locator(self) -> Locator:
         return Locator(self, self.columns["corners"], 0)
 

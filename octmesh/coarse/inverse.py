@@ -1,11 +1,11 @@
 """From points in space to their trees and reference coordinates. A point that several trees share goes to the last."""
 
-import functools
 import itertools
 
 import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Int32s
+from octmesh.base.caching import cached_property
 from octmesh.coarse.face_geometry import face_geometry, face_middles
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.geometry.boxes import BoxTree
@@ -52,7 +52,7 @@ class Locator:
             lost, turns = lost[~inside], turns[~inside]
         return points
 
-    @functools.cached_property
+    @cached_property
     def _periods(self) -> Floats:
         """Independent shifts that take faces to those that they are joined to. A join that turns gives none."""
         coarse = self._coarse

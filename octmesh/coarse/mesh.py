@@ -5,7 +5,6 @@ Indices ascend in the forest's order, so sorting cells by (index, key) puts them
 """
 
 import copy
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -14,8 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Int32s, Ints, Keys
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import UsageError
-from octmesh.base.promises import promises
 from octmesh.coarse.volumes import multilinear_elements, multilinear_tangents, multilinear_terms
 from octmesh.keys.cells import Cells
 from octmesh.keys.curves import Curve, curve_named
@@ -55,7 +54,6 @@ class Links(NamedTuple):
     periodic: Bools  # The trees are joined, but lie apart in space.
 
 
-@promises("dimension domain tree_count global_tree_count tree_ids tree_data boundaries boundary_names is_partitioned")
 class CoarseMesh(ABC):
     dimension: int
     tree_table: Trees
@@ -156,7 +154,7 @@ class CoarseMesh(ABC):
         """For trees that are known."""
         return self._by_id[ids]
 
-    @functools.cached_property
+    @cached_property
     def _by_id(self) -> Int32s:
         return np.argsort(self.tree_table.ids).astype(np.int32)
 
@@ -245,7 +243,7 @@ class CoarseMesh(ABC):
         """As `place` would if the trees were not `curved`."""
         return self.place(trees, reference)
 
-    @functools.cached_property
+    @cached_property
     def _straight_terms(self) -> Floats:
         corners = corner_offsets(self.dimension).astype(np.float64)
         trees = np.repeat(np.arange(self.tree_count, dtype=np.int32), len(corners))
@@ -268,7 +266,7 @@ class CoarseMesh(ABC):
         """Whether the mesh is 2D and lies at one z."""
         return bool(self.bounds[0, 2] == self.bounds[1, 2])
 
-    @functools.cached_property
+    @cached_property
     def most_links(self) -> int:
         """The most trees beyond any one face, edge or corner."""
         return int(np.diff(self.links.offsets).max(initial=0))

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.coarse.volumes import sub_cell_volumes
 from octmesh.forest.descendants import Descendants, Families, Groups, as_columns, from_columns, morton_children
 from octmesh.forest.forest import Forest
@@ -52,14 +53,14 @@ class _SubCellFamilies(Families):
         self._parents = parents
         self._block = block
 
-    @functools.cached_property
+    @cached_property
     def _volumes(self) -> Floats:
         coarse = self.forest.coarse
         if coarse.is_cartesian:
             return np.ones(self.members.shape)
         return sub_cell_volumes(coarse, morton_children(coarse, self._parents), self._block).ravel()[self.members]
 
-    @functools.cached_property
+    @cached_property
     def shares(self) -> Floats:
         """Each member's share of its family's volume."""
         return self._volumes / self._volumes.sum(axis=1, keepdims=True)
@@ -71,7 +72,7 @@ class _SubCellChildren(Descendants):
         super().__init__(forest, parents, sources.ravel())
         self._block = block
 
-    @functools.cached_property
+    @cached_property
     def shares(self) -> Floats:
         families = _SubCellFamilies(self.forest, self.cells[:], self._block)
         shares = np.empty(len(self.sources))

@@ -4,7 +4,6 @@ Each class works out what a rule needs of the cells' geometry only when the rule
 of whole families, one level at a time. Such a function sees a family's members in Morton order, on any curve.
 """
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeAlias
@@ -12,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Ints, Levels
+from octmesh.base.caching import cached_property
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.coarse.volumes import scaled_volumes
 from octmesh.forest.forest import Forest
@@ -34,13 +34,13 @@ class Descendants:
         self.sources = sources
         self._fluid_shares: Floats | None = None
 
-    @functools.cached_property
+    @cached_property
     def finer(self) -> Ints:
         """The indices of those that are smaller than their sources, by source."""
         finer = np.flatnonzero(self.cells.levels > self.forest.leaves.levels[self.sources])
         return finer[np.argsort(self.sources[finer], kind="stable")]
 
-    @functools.cached_property
+    @cached_property
     def shares(self) -> Floats:
         """Each cell's share of its source's volume."""
         coarse, leaves = self.forest.coarse, self.forest.leaves
@@ -166,7 +166,7 @@ class Families(Groups):
         members = np.take_along_axis(self.members, places.reshape(self.members.shape).argsort(axis=1), axis=1)
         return merge(forest, forest.leaves[members[:, 0]].parents(forest.dimension), values[members])
 
-    @functools.cached_property
+    @cached_property
     def _volumes(self) -> Floats:
         return scaled_volumes(self.forest.coarse, self.forest.leaves[self.members.ravel()]).reshape(self.members.shape)
 

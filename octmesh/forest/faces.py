@@ -1,6 +1,5 @@
 """The leaves across each face of each leaf, at any balance."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Floats, Int32s, Ints, unrolled
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import UsageError
 from octmesh.base.memory import require_memory
 from octmesh.coarse.crossing import face_neighbours
@@ -75,7 +75,7 @@ class Faces:
             raise UsageError(f"give a value or row for each of this rank's {len(self.cells):,} face entries")
         return np.add.reduceat(values, self.offsets[: -1 : 2 * self.ghosts.dimension])
 
-    @functools.cached_property
+    @cached_property
     def _geometry(self) -> FaceGeometry:
         forest = self.ghosts.forest
         require_memory(len(self.cells) * _GEOMETRY_BYTES, "the geometry of faces", "use more nodes")
@@ -85,7 +85,7 @@ class Faces:
         self._trim_holes(geometry)
         return geometry
 
-    @functools.cached_property
+    @cached_property
     def _beyond(self) -> Int32s:
         """A cell stands in for a neighbour that it lacks."""
         return np.where(self.neighbours >= 0, self.neighbours, self.cells)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
 from octmesh.forest.blocks import BlockSlopes, has_blocks, merge_blocks, split_blocks
@@ -48,11 +49,11 @@ class Neighbourhood:
         self._cells = cells
         self._halos: dict[tuple[int, ...], Halos] = {}
 
-    @functools.cached_property
+    @cached_property
     def faces(self) -> Faces:
         return faces_of(ghost_layer(self.forest, "face"))
 
-    @functools.cached_property
+    @cached_property
     def parents(self) -> Ints:
         """The leaves that may be split."""
         cells = self._cells

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from octmesh.base.arrays import Bools, Ints, Keys, Levels
 from octmesh.base.choices import whole_number
 from octmesh.base.errors import UsageError
-from octmesh.base.promises import promises
 from octmesh.coarse.crossing import face_neighbours
 from octmesh.forest import descent, search
 from octmesh.forest.search import Located
@@ -27,14 +26,12 @@ class Neighbours(NamedTuple):
     faces: Ints
 
 
-@promises("leaves")
 class Visited(CellView):
     """The cells that a search has reached. `leaves` has the index of each that is a leaf, and otherwise −1."""
 
     leaves: Ints
 
 
-@promises("search locate owners cell_owners face_neighbours face_owners")
 class Finding(CellView):
     def search(self, match: Callable[..., ArrayLike], queries: int | None = None) -> Any:
         """Go down from the roots to this rank's leaves, but only into cells that match(cells) flags, and list the

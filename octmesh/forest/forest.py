@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Ints, Keys, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.geometry import EDGE_LENGTHS, points_in_cells
@@ -99,7 +100,7 @@ class Forest:
         """The global number of this rank's first leaf."""
         return int(self.rank_offsets[self.comm.rank])
 
-    @functools.cached_property
+    @cached_property
     def cells_per_level(self) -> list[int]:
         """Collective the first time. The leaves of all ranks at each level from 0 to the finest."""
         levels = self.leaves.levels

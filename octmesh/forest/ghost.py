@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Ints, offsets_from_counts, unrolled
 from octmesh.base.errors import UsageError
-from octmesh.base.promises import promises
 from octmesh.forest.contacts import contacts_of, target_hierarchy
 from octmesh.forest.forest import Forest
 from octmesh.forest.search import owners_of_indices
@@ -36,7 +35,6 @@ class Exchange:
         return self._values
 
 
-@promises("global_indices owners mirrors exchange start_exchange")
 class Ghosts(CellView):
     """The ghosts of one rank, by ascending `global_indices`, and so by their `owners`.
 

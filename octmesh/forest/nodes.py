@@ -5,13 +5,13 @@ Periodic images are one node. A rank's *local* nodes are the independent ones th
 owns, then the others, each by global number.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bools, Floats, Int32s, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import TooLargeError, UsageError
 from octmesh.base.memory import require_memory
 from octmesh.forest import vertices
@@ -89,7 +89,7 @@ class Nodes:
     def __repr__(self) -> str:
         return f"<{len(self):,} of {self.global_count:,} independent nodes>"
 
-    @functools.cached_property
+    @cached_property
     def global_indices(self) -> Ints:
         rank = self._forest.comm.rank
         return np.concatenate([np.arange(self._offsets[rank], self._offsets[rank + 1]), self._foreign])
@@ -225,7 +225,7 @@ class Nodes:
     def _child_ranks(self) -> Ints:
         return CellView(self._forest, self._forest.leaves).child_ranks
 
-    @functools.cached_property
+    @cached_property
     def _constraints(self) -> list[tuple[HangingNodes, Floats]]:
         """On edges and on faces. A hanging node interpolates along the axes on which it is inside the cell's parent."""
         degree, dimension = self.degree, self._forest.dimension

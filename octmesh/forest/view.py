@@ -1,6 +1,5 @@
 """What users can ask of any list of a forest's cells: a mesh's own, its ghosts, or those in a callback."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -8,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bools, Floats, Ints, Keys, Levels
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import UsageError
-from octmesh.base.promises import promises
 from octmesh.coarse.mesh import MAP_DATA
 from octmesh.coarse.volumes import scaled_volumes
 from octmesh.forest.forest import Forest
@@ -20,7 +19,6 @@ from octmesh.keys.geometry import edge_length
 Selection: TypeAlias = slice | ArrayLike | None
 
 
-@promises("dimension keys levels tree_ids shapes tree_data child_ranks centroids vertices edge_lengths volumes")
 class CellView:
     """Methods take `cells`, a slice, indices or a mask, and default to all of them. Arrays are read-only."""
 
@@ -103,7 +101,6 @@ class CellView:
         raise UsageError(f"cells must be a slice, indices below {len(self):,}, or a mask of that length")
 
 
-@promises("fields")
 class Batch(CellView):
     """The cells that a callback is asked about."""
 
@@ -111,7 +108,7 @@ class Batch(CellView):
         super().__init__(forest, cells)
         self._fields = fields
 
-    @functools.cached_property
+    @cached_property
     def fields(self) -> dict[str, Array]:
         return self._fields()
 

@@ -5,12 +5,11 @@ In the *grid* frame a tree is a unit cube and cell bounds are exact, so it serve
 the grid frame is the local one, scaled to about 1.
 """
 
-import functools
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Bools, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
@@ -47,13 +46,13 @@ class Immersion:
         # Kept for all the forests in which it is the same.
         self.search: WallSearch | None = None
 
-    @functools.cached_property
+    @cached_property
     def fluid_is_enclosed(self) -> bool:
         if self.seeds:
             return self.encloses(self.seeds[0])
         return self.fluid.side in ("inside", "below")
 
-    @functools.cached_property
+    @cached_property
     def frame(self) -> CoarseMesh:
         """The 3D trees from which the two frames follow."""
         return self.coarse
@@ -73,7 +72,7 @@ class Immersion:
             raise UsageError(f"{purpose} needs a 3D brick; leave out either that or --coarse-mesh")
         return self.frame.as_brick()
 
-    @functools.cached_property
+    @cached_property
     def scale(self) -> Floats:
         """From the grid frame to the local one."""
         if self.frame.dimension != 3 or self.frame.curved:
@@ -87,7 +86,7 @@ class Immersion:
         _ = self.scale
         return self.frame.to_grid(points)
 
-    @functools.cached_property
+    @cached_property
     def bare(self) -> Forest:
         """One without leaves, which places any cells."""
         return Forest.from_leaves(self.coarse, Leaves.empty(self.coarse.tree_count))
@@ -133,7 +132,7 @@ class Immersion:
             return self.grid_points(cells, 0.5)
         return self.to_grid(self.bare.centres(self.coarse.along_curve(cells)))
 
-    @functools.cached_property
+    @cached_property
     def on_grid(self) -> Floats:
         """The surface's triangles, as given."""
         triangles = self.to_grid(self.surface.triangles)
@@ -141,7 +140,7 @@ class Immersion:
             raise OctmeshError("the surface reaches too far outside the domain for float64; check units and --domain")
         return triangles
 
-    @functools.cached_property
+    @cached_property
     def solid(self) -> Solid:
         return Solid(self.on_grid, self.surface.patch_ids.astype(np.int64), self.setting)
 
@@ -180,16 +179,16 @@ class Immersion:
         """For ground: a height on the grid that is below all of it, and below the domain."""
         return min(self.on_grid[:, :, 2].min(), 0) - 1 if self.is_ground else None
 
-    @functools.cached_property
+    @cached_property
     def arrangement(self) -> Arrangement:
         return arrange(self.solid)
 
-    @functools.cached_property
+    @cached_property
     def skin(self) -> Skin:
         """On the grid. Only without seeds, with which it depends on how far the fill gets."""
         return skin_of(self.solid, self.arrangement, is_enclosing=self.fluid_is_enclosed)
 
-    @functools.cached_property
+    @cached_property
     def chambers(self) -> Chambers:
         return Chambers(self.solid, self.box, is_fluid=self.fluid.side == "inside")
 
@@ -202,17 +201,17 @@ class Immersion:
         place = self.to_grid(point[None]) * self.scale
         return bool(self.facet_search.nearest(place, 2.0**-30 * self.scale.min()).triangles[0] >= 0)
 
-    @functools.cached_property
+    @cached_property
     def facets(self) -> Floats:
         """Those of the solid's topology, buried or not, in the local frame. Rules follow these."""
         return self.solid.triangles[: self.solid.facet_count] * self.scale
 
-    @functools.cached_property
+    @cached_property
     def facet_normals(self) -> Floats:
         """Of unit length, or zero for one without area."""
         return unit(area_vectors(self.facets))
 
-    @functools.cached_property
+    @cached_property
     def facet_search(self) -> TriangleBVH:
         return TriangleBVH(self.facets)
 

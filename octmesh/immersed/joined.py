@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.geometry.triangle_tree import TriangleTree, joined_tree, triangle_tree
 from octmesh.immersed.fluid import Fluid
 from octmesh.immersed.immersion import Immersion
@@ -34,7 +35,7 @@ class JoinedImmersion(Immersion):
         """Whether the two have no say in each other. If they do, all is worked out from the whole surface."""
         return len(self.entangled) == 0
 
-    @functools.cached_property
+    @cached_property
     def entangled(self) -> Ints:
         """Some triangles of each part of the resting surface that cannot be prepared without those that move."""
         resting, moving = self.resting, self.moving
@@ -48,19 +49,19 @@ class JoinedImmersion(Immersion):
     def interior(self) -> Interior:
         return self._joined if self.is_apart else self.solid
 
-    @functools.cached_property
+    @cached_property
     def skin(self) -> Skin:
         return self._joined_skin[0] if self.is_apart else super().skin
 
     def tree_maker(self, purpose: str) -> TreeMaker:
         return functools.partial(self._tree, purpose) if self.is_apart else super().tree_maker(purpose)
 
-    @functools.cached_property
+    @cached_property
     def _joined(self) -> JoinedSolid:
         sources = np.flatnonzero(~self._is_moving), np.flatnonzero(self._is_moving)
         return JoinedSolid(self.resting.solid, self.moving.solid, sources)
 
-    @functools.cached_property
+    @cached_property
     def _joined_skin(self) -> tuple[Skin, Array]:
         return self._joined.skin(self.resting.skin, self.moving.skin)
 

@@ -5,11 +5,10 @@ is closed or is ground, a point of the plane is in the fluid exactly if it is so
 from seeds, sides follow from the section alone: a closed outline is a body even if it is that of a tube without ends.
 """
 
-import functools
-
 import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import UsageError
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.section import Section
@@ -52,11 +51,11 @@ class SectionImmersion(Immersion):
     def axis(self) -> int:
         return self.coarse.plane.axis
 
-    @functools.cached_property
+    @cached_property
     def frame(self) -> Brick:
         return self.coarse.slab()
 
-    @functools.cached_property
+    @cached_property
     def on_grid(self) -> Floats:
         return clear_of_plane(super().on_grid, self.axis)
 
@@ -92,25 +91,25 @@ class SectionImmersion(Immersion):
         points = points_in_cells(cells.keys, cells.levels, np.full((1, 2), within))[:, 0]
         return np.insert(points + self.coarse.positions[cells.trees], self.axis, 0, axis=1)
 
-    @functools.cached_property
+    @cached_property
     def facet_normals(self) -> Floats:
         """Within the plane, so that angles and gaps are those of the section."""
         return unit(at_height(area_vectors(self.facets), self.axis, 0))
 
-    @functools.cached_property
+    @cached_property
     def chambers(self) -> Chambers:
         """Only of the prism, in which no way leads round a wall outside the plane."""
         box = self.to_grid(self.frame.bounds)
         box[0, self.axis] = -1
         return Chambers(self.solid, box, is_fluid=self.fluid.side == "inside")
 
-    @functools.cached_property
+    @cached_property
     def for_sides(self) -> "SectionImmersion":
         solid = self.solid
         is_open = self.fluid.side == "outside" and (solid.hole_count > 0 or solid.is_sheet.any())
         return self._prism() if is_open or self.seeds else self
 
-    @functools.cached_property
+    @cached_property
     def for_chambers(self) -> "SectionImmersion":
         return self._prism()
 

@@ -3,11 +3,10 @@
 Points and vectors keep three coordinates. Volumes are areas and areas are lengths.
 """
 
-import functools
-
 import numpy as np
 
 from octmesh.base.arrays import Bools, Bytes, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.coarse.section import Section
 from octmesh.forest.forest import Forest
@@ -50,7 +49,7 @@ class SectionWalls(Walls):
         super().__init__(immersion.for_sides, forest, kinds)
         self.plane = immersion.coarse.plane
 
-    @functools.cached_property
+    @cached_property
     def skin(self) -> Skin:
         return extruded_skin(super().skin, self.plane.axis)
 

@@ -4,12 +4,12 @@ All of it follows from one skin. Each method takes ascending indices of cells, a
 others are asked for. A table's column "cell" has those indices.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Bytes, Floats, Ints, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import OctmeshError
 from octmesh.forest.forest import Forest
 from octmesh.forest.tables import Table
@@ -52,19 +52,19 @@ class Walls:
         )
         return walls
 
-    @functools.cached_property
+    @cached_property
     def flooded(self) -> Ints:
         """With seeds: the chambers that the fill reaches."""
         return flooded_chambers(self.immersion, self.forest, self.kinds)
 
-    @functools.cached_property
+    @cached_property
     def skin(self) -> Skin:
         """On the grid."""
         if self.immersion.seeds:
             return self.immersion.chambers.skin(self.flooded)
         return self.immersion.skin
 
-    @functools.cached_property
+    @cached_property
     def search(self) -> WallSearch:
         coarse = self.immersion.frame
         if self.immersion.search is not None:
@@ -212,7 +212,7 @@ class Walls:
         ends, facets = self.immersion.interior.free_edges
         return ends[np.isin(facets, self.skin.parents[self.skin.roles == SHEET])]
 
-    @functools.cached_property
+    @cached_property
     def _clipper(self) -> Clipper:
         origin = self.immersion.coarse.bounds[0].copy()
         is_ground = self.immersion.interior.is_ground and not self.immersion.seeds

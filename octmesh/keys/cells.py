@@ -8,12 +8,10 @@ from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Int32s, Ints, Keys, Levels, offsets_from_counts
 from octmesh.base.errors import UsageError
-from octmesh.base.promises import promises
 from octmesh.keys import family, rows
 from octmesh.keys.layout import LEVELS_PER_WORD, checked, prefix_masks, resize
 
 
-@promises("trees keys levels")
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Any cells in any order."""
@@ -87,7 +85,6 @@ class Cells:
         return rows.argsort(self.to_rows())
 
 
-@promises("tree_offsets keys levels")
 @dataclass(frozen=True, eq=False)
 class Leaves:
     """Cells in curve order of which none holds another. Tree t has those from tree_offsets[t] on."""

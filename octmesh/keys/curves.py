@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from octmesh.base.arrays import Array, Bytes, Int32s, Keys, Levels
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import CURVES, one_of
 from octmesh.base.jit import kernel, signed, unsigned
 from octmesh.keys.layout import LEVELS_PER_WORD, checked
@@ -47,15 +48,15 @@ class Curve:
     child: Bytes
     next_state: Bytes
 
-    @functools.cached_property
+    @cached_property
     def is_morton(self) -> bool:
         return bool((self.child == np.arange(self.child.shape[1])).all())
 
-    @functools.cached_property
+    @cached_property
     def to_morton(self) -> Automaton:
         return Automaton(self.child, self.next_state)
 
-    @functools.cached_property
+    @cached_property
     def from_morton(self) -> Automaton:
         digit = np.argsort(self.child, axis=1).astype(np.uint8)
         return Automaton(digit, np.take_along_axis(self.next_state, digit, 1))

@@ -5,12 +5,12 @@ on with its *ghosts*: other ranks' things that it refers to, by ascending global
 global ones.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Int32s, Ints, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.forest.search import owners_of_indices
 from octmesh.parallel.communicator import SERIAL, Communicator, joined
 
@@ -98,7 +98,7 @@ class IndexMap:
         outgoing = {rank: tuple(values[rows] for values in arrays) for rank, rows in mirrors.items()}
         return joined(self.comm.exchange(outgoing, senders), arrays)
 
-    @functools.cached_property
+    @cached_property
     def _halo(self) -> tuple[dict[int, Ints], list[int]]:
         """Collective the first time. By rank, what is a ghost there; and the owners of the ghosts here."""
         owners = self.owners_of(self.ghosts)
@@ -130,7 +130,7 @@ class IndexMap:
         numbers, *arrived_rows = joined(self.comm.exchange(outgoing, self._shared), parcel)
         return self.to_local(numbers), *arrived_rows
 
-    @functools.cached_property
+    @cached_property
     def _shared(self) -> dict[int, Ints]:
         """Collective the first time. By other rank, the global numbers that both have."""
         held = {rank: rows + self.first for rank, rows in self._halo[0].items()}

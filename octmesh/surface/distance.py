@@ -3,12 +3,12 @@
 No answer depends on what else is asked in the same call.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.jit import helper, kernel, signed, unsigned
 from octmesh.geometry.boxes import after
 from octmesh.geometry.triangle_tree import (
@@ -73,7 +73,7 @@ class TriangleBVH:
         map_threads(task, spans(count, 2**14))
         return nearest
 
-    @functools.cached_property
+    @cached_property
     def _bounds(self) -> Floats:
         bounds = np.empty((len(self.tree.triangles), _BOUNDS))
         _find_bounds(self.tree.triangles, bounds)

@@ -7,13 +7,13 @@ In a vessel, "solid" is what the surface encloses, and so is the fluid. An obsta
 in the winding number wherever it lies, and takes that space out.
 """
 
-import functools
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from octmesh.base.arrays import Array, Bools, Floats, Ints
+from octmesh.base.caching import cached_property
 from octmesh.base.errors import OctmeshError
 from octmesh.geometry.triangle_tree import TriangleTree, triangle_tree
 from octmesh.geometry.triangles import area_vectors, areas_of, cone_volumes
@@ -83,17 +83,17 @@ class Interior(ABC):
             is_clear &= are_clear_of_caps(self._side_cap_tree, points, radii, capped=True)
         return is_clear
 
-    @functools.cached_property
+    @cached_property
     def _cap_tree(self) -> CapTree:
         is_inner = self.is_cap & ~self.is_side_cap
         caps = self.triangles[is_inner]
         return cap_tree(np.where(self.weights[is_inner, None, None] < 0, caps[:, [1, 0, 2]], caps))
 
-    @functools.cached_property
+    @cached_property
     def _side_cap_tree(self) -> CapTree:
         return cap_tree(self.triangles[self.is_side_cap])
 
-    @functools.cached_property
+    @cached_property
     def _leaf_weights(self) -> Ints:
         return self.weights[self.tree.order]
 
@@ -157,7 +157,7 @@ class Solid(Interior):
         elif setting.fills_cavities and setting.box is not None:
             self.weights = self._with_cavities_filled(setting.box)
 
-    @functools.cached_property
+    @cached_property
     def samples(self) -> Floats:
         """A point on each component, at no special place."""
         firsts = np.flatnonzero(self.topology.components == np.arange(self.facet_count))
@@ -183,7 +183,7 @@ class Solid(Interior):
         """For each triangle."""
         return self.of_holes(self.caps.is_outline)
 
-    @functools.cached_property
+    @cached_property
     def is_sheet(self) -> Bools:
         """For each triangle. Where doubled ones have no free edge, they are two bodies that touch."""
         topology = self.topology
@@ -212,7 +212,7 @@ class Solid(Interior):
         """With the caps; and `as_given`, before any body was turned."""
         return self._windings(self._given_weights[self.tree.order] if as_given else self._leaf_weights, points)
 
-    @functools.cached_property
+    @cached_property
     def shells(self) -> Ints:
         """For each triangle, the lowest of its *shell*: a set that is closed by itself, with its caps.
 

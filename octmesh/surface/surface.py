@@ -1,7 +1,6 @@
 """A surface: finite float64 triangles, each in one named patch and from one source."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -9,9 +8,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from octmesh.base.arrays import Bools, Floats, Int32s, Ints, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import one_of
 from octmesh.base.errors import UsageError
-from octmesh.base.promises import promises
 from octmesh.geometry.triangles import areas_of
 from octmesh.surface.placement import Placement
 from octmesh.surface.rounding import rounding_of
@@ -37,7 +36,6 @@ class Source(NamedTuple):
     is_sheet: bool = False  # The user has said that it encloses nothing.
 
 
-@promises("triangles patch_ids patch_names bounds")
 @dataclass(frozen=True, eq=False)
 class Surface:
     triangles: Floats  # [triangle, corner, axis]
@@ -77,14 +75,14 @@ class Surface:
             tuple(source for part in parts for source in part.sources),
         )
 
-    @functools.cached_property
+    @cached_property
     def bounds(self) -> Floats:
         """[[lowest x, y, z], [highest x, y, z]]."""
         # One axis at a time: numpy reduces a long column much faster than many short rows.
         axes = [self.triangles[:, :, axis].ravel() for axis in range(3)]
         return np.array([[values.min() for values in axes], [values.max() for values in axes]])
 
-    @functools.cached_property
+    @cached_property
     def areas(self) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             return areas_of(self.triangles)

@@ -15,7 +15,6 @@ from octmesh.base import progress
 from octmesh.base.choices import ADJACENCIES, BALANCES, one_of, several, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL
-from octmesh.base.promises import promises
 from octmesh.coarse.brick import Brick
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Leaves
@@ -40,7 +39,6 @@ class Octant(NamedTuple):
     level: int
 
 
-@promises("balance find locate neighbours refine derefine leaves get items keys values")
 class DynamicTree(Mapping[Octant, Any]):
     """A mapping from the leaves of a brick to values. It starts as the roots, each with `value`."""
 

@@ -1,18 +1,16 @@
 """The one question that every backend answers."""
 
-import functools
 from dataclasses import dataclass
 
+from octmesh.base.caching import cached_property
 from octmesh.base.choices import BALANCES, one_of, whole_number
 from octmesh.base.errors import UsageError
 from octmesh.base.limits import MAX_LEVEL
-from octmesh.base.promises import promises
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells
 from octmesh.keys.layout import word_count
 
 
-@promises("coarse split min_level balance")
 @dataclass(frozen=True, eq=False)
 class Request:
     """The coarsest forest on `coarse` in which the cells of `split` are split, no leaf is coarser than
@@ -37,7 +35,7 @@ class Request:
             raise UsageError(f"cells at level {MAX_LEVEL} cannot be split")
         object.__setattr__(self, "split", split)
 
-    @functools.cached_property
+    @cached_property
     def depth(self) -> int:
         """The level of the finest leaves."""
         return max(self.min_level, int(self.split.levels.max(initial=-1)) + 1)

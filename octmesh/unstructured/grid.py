@@ -4,7 +4,6 @@ Cells are numbered through all blocks in turn. A named set is a field of 0 and 1
 whatever keeps fields keeps sets.
 """
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from octmesh.base.arrays import Array, Bytes, Ints, offsets_from_counts
+from octmesh.base.caching import cached_property
 from octmesh.shapes.catalogue import CellType, Shape, cell_type_named
 
 SET = "set:"
@@ -85,7 +85,7 @@ class Grid:
         blocks = [Block(name, np.concatenate([rows for rows, _ in members])) for (name, _), members in groups.items()]
         return blocks, np.concatenate([numbers for members in groups.values() for _, numbers in members])
 
-    @functools.cached_property
+    @cached_property
     def bulk(self) -> Bulk:
         dimension = self.dimension
         chosen = [(span, block) for span, block in self.numbered_blocks() if block.shape.dimension == dimension]

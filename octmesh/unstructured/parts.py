@@ -3,7 +3,6 @@
 Only the cells of the highest dimension count. One of a lower dimension goes with a cell that it lies on.
 """
 
-import functools
 import hashlib
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Ints, offsets_from_counts, unrolled
+from octmesh.base.caching import cached_property
 from octmesh.graphs.components import Graph, components_of
 from octmesh.graphs.quality import PartQuality, measured
 from octmesh.graphs.repair import borders_of, connected_parts, warn_of_islands
@@ -56,7 +56,7 @@ class Division:
             self.labels, islands = connected_parts(self.graph, self.labels, parts, self._weights)
             warn_of_islands(islands)
 
-    @functools.cached_property
+    @cached_property
     def graph(self) -> Graph:
         return face_graph(self.bulk)
 

@@ -1,7 +1,6 @@
 """The boundaries that an input file names: by surfaces, sets of face elements, node sets and HOHQMesh's comments."""
 
 import enum
-import functools
 import re
 from collections.abc import Iterator
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from octmesh.base import progress
 from octmesh.base.arrays import Bools, Ints
+from octmesh.base.caching import cached_property
 from octmesh.io.meshes.abaqus.elements import SHELL, SIDES
 from octmesh.io.meshes.abaqus.model import Model, NamedSurface
 from octmesh.io.meshes.boundaries import Claim, as_faces, face_cells, free_faces, resolved
@@ -95,7 +95,7 @@ class _FaceFinder:
                     faces, owners = self._free_faces
                     yield faces[is_member[owners] & (span.start <= owners) & (owners < span.stop)]
 
-    @functools.cached_property
+    @cached_property
     def _free_faces(self) -> tuple[Ints, Ints]:
         return free_faces(self._grid)
 
