@@ -21,7 +21,10 @@ else:
             self._name = name
 
         def __get__(self, instance: object, owner: type | None = None) -> Any:
-            return self if instance is None else vars(instance).setdefault(self._name, self._compute(instance))
+            if instance is None:
+                return self
+            value = vars(instance)[self._name] = self._compute(instance)
+            return value
 
 
 __all__ = ["cached_property"]

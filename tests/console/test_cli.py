@@ -149,7 +149,7 @@ def test_a_summary_rounds_a_box_by_its_size_and_the_json_does_not(octmesh_comman
 
 
 def test_a_wall_that_has_left_the_surface_anywhere_is_not_shown_as_100_percent(octmesh_command):
-    report = octmesh_command.json("build", PIPE, "--level", 4, "--wall", "fitted")
+    report = octmesh_command.json("build", PIPE, "--level", 4, "--wall", "fitted", "--fluid", "outside")
     for share, text in ((0.99985, "99.9%"), (1 - 1e-15, "100%")):
         report["fitted"]["on_surface"] = share
         assert f"; {text} on the surface" in next(row for row in mesh_summary(report) if row.startswith("fitted wall"))
