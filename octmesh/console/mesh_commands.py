@@ -58,7 +58,7 @@ def info(mesh: str, as_json: bool, quiet: bool) -> None:
     default="level",
     show_default=True,
     metavar="NAME",
-    help="Colour by level, part, zone, any field, or non_orthogonality, skewness, aspect_ratio or weight.",
+    help="Colour by level, part, zone, a field, non_orthogonality, skewness, aspect_ratio, weight or volume_ratio.",
 )
 @click.option("--limits", type=float, nargs=2, metavar="LOW HIGH", help="The ends of the colour bar.")
 @choice("--axis", ("x", "y", "z"), None, "The plane lies across it.  [default: the one that shows most]")

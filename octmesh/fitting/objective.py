@@ -30,6 +30,7 @@ from octmesh.polymesh.incidence import Incidence
 from octmesh.polymesh.quality import (
     FAULTY,
     PLAIN,
+    VOLUME,
     Reading,
     Standard,
     Standards,
@@ -38,6 +39,7 @@ from octmesh.polymesh.quality import (
     kind_of,
     projected_centre,
     shortfall,
+    with_volume_ratio,
     worst_shortfall,
 )
 
@@ -51,7 +53,7 @@ _SOUND_VOLUME = 0.02
 _LEAST_COSINE_FOR_SKEWNESS = 0.25
 # Sums are of whole numbers of this unit, so that their order does not matter.
 _UNIT, _LARGEST = 2.0**-20, 2.0**30
-_COSINE, _SKEWNESS, _TETRAHEDRON, _AREA, _WEIGHT, _SHAPE = range(len(Figures._fields))
+_COSINE, _SKEWNESS, _TETRAHEDRON, _AREA, _WEIGHT, _SHAPE, _VOLUME_RATIO = range(len(Figures._fields))
 _ZERO = 0.0, 0.0, 0.0
 _CENTRE = -1
 
@@ -60,14 +62,18 @@ def standards(target: float) -> list[Standard]:
     """Give the standard of each kind of cell, for a target of non-orthogonality in degrees."""
     limit, cosine = (math.cos(math.radians(angle)) for angle in (_MOST_ANGLE, min(target, _MOST_ANGLE - 1)))
     aim = min(cosine + (cosine - limit) / 4, 0.999)
-    # No weight or shape is a fault, unless a tetrahedron is inverted too.
-    aims = Figures(cosine=aim, skewness=2.6, tetrahedron=0.04, area=0.02, weight=0.12, shape=0.68)
-    limits = Figures(cosine=limit, skewness=_MOST_SKEWNESS, tetrahedron=1e-3, area=1e-4, weight=-0.02, shape=-0.05)
+    # No weight, shape or volume ratio is a fault, unless a tetrahedron is inverted too.
+    aims = Figures(aim, skewness=2.6, tetrahedron=0.04, area=0.02, weight=0.12, shape=0.68, volume_ratio=0.03)
+    limits = Figures(limit, _MOST_SKEWNESS, tetrahedron=1e-3, area=1e-4, weight=-0.02, shape=-0.05, volume_ratio=-0.005)
     # A sliver on the wall would be one in each of its layers.
     wall = aims._replace(area=0.7, tetrahedron=0.13)
-    # Thin layers have the weights that were asked for. In others, a sliver would stop a solver.
-    thin = Figures(aim, 3.0, 2e-3, 2e-11, -1.0, -1.0), Figures(limit, _MOST_SKEWNESS, 1e-5, 1e-11, -2.0, -2.0)
-    layer = thin[0]._replace(weight=aims.weight), thin[1]._replace(weight=_LEAST_WEIGHT)
+    # Thin layers have the weights and volumes that were asked for. In others, a sliver would stop a solver.
+    thin_aims = Figures(aim, 3.0, 2e-3, 2e-11, -1.0, -1.0, -1.0)
+    thin = thin_aims, Figures(limit, _MOST_SKEWNESS, 1e-5, 1e-11, -2.0, -2.0, -2.0)
+    layer = (
+        thin[0]._replace(weight=aims.weight, volume_ratio=aims.volume_ratio),
+        thin[1]._replace(weight=_LEAST_WEIGHT, volume_ratio=limits.volume_ratio),
+    )
     by_kind = (aims, limits), (wall, limits), layer, thin
     return [*(Standard(*pair, _MOST_ASPECT_RATIO) for pair in by_kind), Standard(*thin, np.inf)]
 
@@ -106,9 +112,15 @@ class _Slope(NamedTuple):
 
 
 @helper
+def _weight(value: float) -> float:
+    """Return the objective's slope at a shortfall, divided by that."""
+    return 1 + 2 * value * value if value < 1 else 3 / value
+
+
+@helper
 def _pull(pulls: Floats, row: int, value: float, slope: Vector) -> None:
     """Add a shortfall's part. The *stiffness* is the square of its gradient, as in the method of Gauss and Newton."""
-    weight = 1 + 2 * value * value if value < 1 else 3 / value
+    weight = _weight(value)
     for axis in range(3):
         pulls[row, axis] += weight * value * slope[axis]
     pulls[row, 3] += weight * dot(slope, slope)
@@ -253,14 +265,34 @@ def _add_figures(face: _Face, standards: Standards, figures: Figures) -> None:
 
 
 @helper
-def _add_row(levers: Levers, slots: Int32s, point: int, pull: Floats, share: float, row: Ints) -> int:
-    """Write a share of a pull for a point's handle, in units of its size. Return 1, or 0 if that does not move."""
+def _swelling(standards: Standards, kind: int, own: float, other: float) -> tuple[float, float]:
+    """Return the gradient and the stiffness of a face's volume ratio, by its own cell's volume."""
+    ratio = min(own, other) / (max(own, other) + TINY)
+    value = shortfall(standards, kind, ratio, _VOLUME_RATIO)
+    if not (value > 0 and ratio > 0):
+        return 0.0, 0.0
+    slope = standards.scales[kind, _VOLUME_RATIO] * ratio / (own if own < other else -own)
+    return _weight(value) * value * slope, _weight(value) * slope * slope
+
+
+@rare_helper
+def _add_swelling(polygon: Polygon, sense: float, gradient: float, stiffness: float, pull: Floats) -> None:
+    """Add a face's part of that to the pull on each of its corners. A corner sweeps out its share of the face."""
+    share = scaled(face_geometry(polygon, False)[1], sense / polygon.count)
+    for axis in range(3):
+        pull[axis] += gradient * share[axis]
+    pull[3] += stiffness * dot(share, share)
+
+
+@helper
+def _add_row(levers: Levers, slots: Int32s, point: int, pull: Floats, row: Ints) -> int:
+    """Write a pull for a point's handle, in units of its size. Return 1, or 0 if that does not move."""
     handle = levers.handles[unsigned(point)]
     if handle < 0 or slots[unsigned(handle)] < 0 or not 0 < pull[3] < np.inf:
         return 0
     size = levers.sizes[unsigned(point)]
     largest = max(max(abs(pull[0]), abs(pull[1])), max(abs(pull[2]), pull[3] * size))
-    factor = min(share * size, _LARGEST / largest) / _UNIT
+    factor = min(size, _LARGEST / largest) / _UNIT
     row[0] = slots[unsigned(handle)]
     for axis in range(3):
         row[1 + axis] = int(factor * pull[axis])
@@ -297,6 +329,7 @@ def differentiate(
         if count + 2 * uses > len(rows):
             return done, count
         pulls[_CENTRE] = 0
+        swelling = stiffness = 0.0
         for index in listed:
             if reading.marks[index] == 0:
                 continue
@@ -311,6 +344,7 @@ def differentiate(
                 figures = face_figures(
                     polygon, neighbour, behind, ahead, is_projected, standards.aims[kind, _TETRAHEDRON]
                 )
+                figures = with_volume_ratio(figures, reading.cells[owner], reading.cells[other])
                 if is_interface(standards, owner, neighbour):
                     figures = as_walls_too(polygon, figures, behind, ahead, is_projected)
                 if is_projected or reading.marks[index] < FAULTY or worst_shortfall(standards, kind, figures) >= 1:
@@ -324,11 +358,19 @@ def differentiate(
             if figures.tetrahedron > 0 or not _add_tangle(face, sides, volume):
                 _add_figures(face, standards, figures)
                 _add_fans(face, standards, figures)
+                beyond = reading.cells[other if owner == cell else owner, VOLUME]
+                added = _swelling(standards, kind, reading.cells[cell, VOLUME], beyond)
+                swelling, stiffness = swelling + added[0], stiffness + added[1]
             for place in range(polygon.count if owner == cell else 0):
-                count += _add_row(levers, slots, faces.vertices[polygon.first + place], pulls[place], 1.0, rows[count])
+                count += _add_row(levers, slots, faces.vertices[polygon.first + place], pulls[place], rows[count])
         for index in listed:
+            polygon = polygon_of(Incidence(faces.offsets, faces.vertices), points, index)
+            for column in range(4):
+                pulls[0, column] = pulls[_CENTRE, column] / uses
+            if stiffness > 0:
+                _add_swelling(polygon, 1.0 if faces.owners[index] == cell else -1.0, swelling, stiffness, pulls[0])
             for point in faces.vertices[faces.offsets[index] : faces.offsets[index + 1]]:
-                count += _add_row(levers, slots, point, pulls[_CENTRE], 1 / uses, rows[count])
+                count += _add_row(levers, slots, point, pulls[0], rows[count])
     return len(cells), count
 
 

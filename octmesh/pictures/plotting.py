@@ -32,7 +32,7 @@ from octmesh.pictures.view import AXES, View, Wishes, chosen_view
 from octmesh.polyhedral import cell_fields
 from octmesh.surface.bodies import bodies_of
 
-_QUALITY = "non_orthogonality", "skewness", "aspect_ratio", "weight"
+_QUALITY = "non_orthogonality", "skewness", "aspect_ratio", "weight", "volume_ratio"
 
 
 class Picture(NamedTuple):

@@ -44,6 +44,8 @@ class Figures(NamedTuple):
     # Of a boundary face: the least cosine between an edge's normal and the way to its middle. Thin layers on the face
     # lean by no more than that against their neighbours.
     shape: float
+    # The smaller of the two cells' volumes, as a share of the larger.
+    volume_ratio: float
 
 
 @helper
@@ -105,12 +107,12 @@ def face_geometry(polygon: Polygon, is_projected: bool) -> tuple[Vector, Vector,
 @helper
 def cell_figures(
     faces: FaceList, of_cell: Incidence, points: Floats, cell: int, is_projected: bool, flat_axis: int
-) -> tuple[Vector, float, bool]:
-    """Return the centre, the aspect ratio, which is infinite if the cell is inverted, and whether a face is bent."""
+) -> tuple[Vector, float, float, bool]:
+    """Return the centre, the aspect ratio, the volume and whether a face is bent. Inverted, it has no volume."""
     vertices = Incidence(faces.offsets, faces.vertices)
     first, stop = of_cell.offsets[unsigned(cell)], of_cell.offsets[unsigned(cell + 1)]
     if first == stop:
-        return (0.0, 0.0, 0.0), np.inf, False
+        return (0.0, 0.0, 0.0), np.inf, 0.0, False
     origin = corner(polygon_of(vertices, points, of_cell.entries[unsigned(first)]), 0)
     # The pyramids' apex is the mean of the faces' centres. Their sums are linear in it, so one pass serves.
     apex = moment = along_x = along_y = along_z = extent = (0.0, 0.0, 0.0)
@@ -135,16 +137,16 @@ def cell_figures(
     centre = moved(scaled(apex, 0.25), 0.75 / volume, moment)
     # Only with an inverted pyramid can the centre lie beyond all faces' centres.
     if not (volume > 0 and dot(centre, centre) <= reach):
-        return moved(origin, 1.0, apex), np.inf, False
+        return moved(origin, 1.0, apex), np.inf, 0.0, False
     if flat_axis >= 0:
         ratio = extent[(flat_axis + 1) % 3] / extent[(flat_axis + 2) % 3]
-        return moved(origin, 1.0, centre), max(ratio, 1 / ratio), is_bent
+        return moved(origin, 1.0, centre), max(ratio, 1 / ratio), volume / 3, is_bent
     ratio = max(extent[0], max(extent[1], extent[2])) / min(extent[0], min(extent[1], extent[2]))
     mean_side = (extent[0] + extent[1] + extent[2]) / 6
     # The cube root is slow, and seldom matters.
     if mean_side / ratio * np.sqrt(mean_side / ratio) > volume / 3:
         ratio = mean_side / np.cbrt(volume / 3) ** 2
-    return moved(origin, 1.0, centre), ratio, is_bent
+    return moved(origin, 1.0, centre), ratio, volume / 3, is_bent
 
 
 @helper
@@ -171,7 +173,7 @@ def _figures(
     centre, area, _ = _geometry(polygon, is_projected)
     size = length(area)
     if not size > 0:
-        return Figures(1.0, 0.0, 0.0, 0.0, 0.5, 1.0)
+        return Figures(1.0, 0.0, 0.0, 0.0, 0.5, 1.0, 1.0)
     outward = minus(centre, behind)
     back_weight = 0.5 / (size * length(outward) + TINY)
     near = dot(outward, area)
@@ -221,14 +223,17 @@ def _figures(
         best = max(best, least_tetrahedron(polygon, base, apex, back, forth)[0])
         if best > enough:
             break
-    return Figures(cosine, skewness, min(least, best), size / (extent + TINY), weight, shape)
+    return Figures(cosine, skewness, min(least, best), size / (extent + TINY), weight, shape, 1.0)
 
 
 @helper
 def face_figures(
     polygon: Polygon, neighbour: int, behind: Vector, ahead: Vector, is_projected: bool, enough: float
 ) -> Figures:
-    """Measure a face between two centres. A tetrahedron that is over `enough` may be given as smaller than it is."""
+    """Measure a face between two centres, as if the cells' volumes were equal.
+
+    A tetrahedron that is over `enough` may be given as smaller than it is.
+    """
     if polygon.count == 4:
         return _figures(_as_quad(polygon), neighbour, behind, ahead, is_projected, enough)
     return _figures(polygon, neighbour, behind, ahead, is_projected, enough)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from octmesh.base.arrays import Array, Bytes, Floats, Ints
-from octmesh.geometry.vectors import dots
 from octmesh.parallel.threads import over_spans
 from octmesh.polymesh.cell_faces import WholeCells
-from octmesh.polymesh.quality import Inspection, Reading, inspected, measure_faces
+from octmesh.polymesh.quality import ASPECT_RATIO, CELL_COLUMNS, VOLUME, Inspection, Reading, inspected, measure_faces
 
 
 class PeriodicSides(NamedTuple):
@@ -27,7 +26,7 @@ class Measures(NamedTuple):
     cell_types: Bytes
     face_centres: Floats
     area_vectors: Floats
-    # For each cell, its aspect ratio, and the worst non-orthogonality, skewness and weight of its faces.
+    # For each cell, its aspect ratio, and the worst non-orthogonality, skewness, weight and volume ratio of its faces.
     quality: dict[str, Array]
 
 
@@ -36,11 +35,7 @@ def measures_of(whole: WholeCells, periodic: Sequence[PeriodicSides]) -> Measure
     inspection = inspected(whole)
     count = whole.cell_map.owned_count
     centres, vectors = inspection.geometry(np.arange(len(whole.faces.owners)))
-    volumes = np.zeros(count)
-    for cells, sign in ((whole.faces.owners, 1), (whole.faces.neighbours, -1)):
-        faces = np.flatnonzero((cells >= 0) & (cells < count))
-        pyramids = dots(centres[faces] - inspection.centres[cells[faces]], vectors[faces]) / 3
-        volumes += sign * np.bincount(cells[faces], pyramids, count)
+    volumes = inspection.reading.cells[:count, VOLUME].copy()
     of_faces = centres[whole.first_owned :], vectors[whole.first_owned :]
     return Measures(
         inspection.centres[:count].copy(), volumes, whole.cell_types(), *of_faces, _cell_quality(inspection, periodic)
@@ -51,18 +46,21 @@ def _cell_quality(inspection: Inspection, periodic: Sequence[PeriodicSides]) -> 
     """Give each owned cell the worst figures of its faces. This is collective."""
     reading = inspection.reading
     count = inspection.cell_map.owned_count
-    figures = np.zeros((len(inspection.faces.owners), 3))
+    figures = np.zeros((len(inspection.faces.owners), 4))
     mesh = inspection.faces, inspection.points, inspection.standards
     over_spans(lambda start, stop: measure_faces(*mesh, np.arange(start, stop), reading, figures), len(figures))
     for sides in periodic:
         figures[np.r_[sides.lower, sides.upper]] = _figures_across(inspection, sides)
     offsets = inspection.faces_of_cell.offsets[: count + 1]
-    cosines, skewness, weights = (column[inspection.faces_of_cell.entries[: offsets[-1]]] for column in figures.T)
+    cosines, skewness, weights, ratios = (
+        column[inspection.faces_of_cell.entries[: offsets[-1]]] for column in figures.T
+    )
     return {
         "non_orthogonality": np.degrees(np.arccos(np.minimum.reduceat(cosines, offsets[:-1]).clip(-1, 1))),
         "skewness": np.maximum.reduceat(skewness, offsets[:-1]),
         "weight": np.minimum.reduceat(weights, offsets[:-1]),
-        "aspect_ratio": reading.cells[:count, 3].copy(),
+        "volume_ratio": np.minimum.reduceat(ratios, offsets[:-1]),
+        "aspect_ratio": reading.cells[:count, ASPECT_RATIO].copy(),
     }
 
 
@@ -74,7 +72,7 @@ def _figures_across(inspection: Inspection, sides: PeriodicSides) -> Floats:
         offsets, vertices = inspection.faces.polygons.take(side)
         corners = inspection.points[vertices][:, sides.separation == 0]
         boxes.append(np.hstack([bound.reduceat(corners, offsets[:-1]) for bound in (np.minimum, np.maximum)]))
-        beyond.append(rows[inspection.faces.owners[side]] + np.r_[sign * sides.separation, np.zeros(4)])
+        beyond.append(rows[inspection.faces.owners[side]] + np.r_[sign * sides.separation, np.zeros(CELL_COLUMNS - 3)])
     # Opposite faces have the same box within the sides, to the bit.
     gathered = [np.concatenate(inspection.cell_map.comm.allgather(part)) for part in (*boxes, *beyond)]
     _, ranks = np.unique(np.concatenate([*gathered[:2], *boxes]), axis=0, return_inverse=True)
@@ -86,7 +84,7 @@ def _figures_across(inspection: Inspection, sides: PeriodicSides) -> Floats:
     listed = np.arange(len(faces.owners))
     faces = faces._replace(owners=listed.astype(np.int32), neighbours=(listed + len(listed)).astype(np.int32))
     reading = Reading(cells, np.empty(len(listed), np.uint8), np.empty((len(listed), 3), np.uint16))
-    figures = np.empty((len(listed), 3))
+    figures = np.empty((len(listed), 4))
     measure_faces(
         faces,
         inspection.points,

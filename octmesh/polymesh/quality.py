@@ -15,11 +15,11 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Bytes, Floats, Int32s, Ints
 from octmesh.base.jit.decorators import helper, kernel, rare_helper, unsigned
-from octmesh.geometry.vectors import Vector, minus, store, vector
+from octmesh.geometry.vectors import Vector, minus, moved, store, vector
 from octmesh.parallel.threads import map_threads, spans
 from octmesh.polymesh.cell_faces import BOUNDARY, WholeCells
 from octmesh.polymesh.faces import NO_CELLS, FaceList
-from octmesh.polymesh.figures import Figures, Polygon, cell_figures, face_figures, face_geometry, polygon_of
+from octmesh.polymesh.figures import TINY, Figures, Polygon, cell_figures, face_figures, face_geometry, polygon_of
 from octmesh.polymesh.incidence import Incidence, Sieve
 
 FAULTY = 101
@@ -28,8 +28,10 @@ _MOST_ASPECT_RATIO = 1000.0
 PLAIN, WALL, LAYER, THIN_LAYER, FLAT_LAYER, UNJUDGED = range(6)
 # The grades to a unit: of one minus the cosine, of skewness, and of weight.
 GRADES = (2**15 - 1, 2**12, 2**16)
+# The columns of a cell's row: its centre's first, and that of the way from there to openfoam.org's centre.
+CENTRE, ASPECT_RATIO, VOLUME, SHIFT, CELL_COLUMNS = 0, 3, 4, 5, 8
 _SPAN = 2**12
-_NO_FIGURES = np.empty((0, 3))
+_NO_FIGURES = np.empty((0, 4))
 
 
 class Standard(NamedTuple):
@@ -40,12 +42,12 @@ class Standard(NamedTuple):
 
 def _check_mesh(aspect_ratio: float) -> list[Standard]:
     # The other figures go by the face's own size, so without the area's they would pass one that is only rounding.
-    limits = Figures(math.cos(math.radians(70)), 4.0, 0.0, 1e-12, -2.0, -2.0)
-    return [Standard(Figures(0.5, 3.0, 1e-6, 2e-12, -1.0, -1.0), limits, aspect_ratio)] * (WALL + 1)
+    limits = Figures(math.cos(math.radians(70)), 4.0, 0.0, 1e-12, -2.0, -2.0, -2.0)
+    return [Standard(Figures(0.5, 3.0, 1e-6, 2e-12, -1.0, -1.0, -1.0), limits, aspect_ratio)] * (WALL + 1)
 
 
 class Reading(NamedTuple):
-    # [cell, the centre, then the aspect ratio, then how far openfoam.org's centre is from that one, along each axis]
+    # [cell, column]
     cells: Floats
     marks: Bytes
     # [face, non-orthogonality or skewness or weight]. That is enough for histograms, and to find the worst faces again.
@@ -86,9 +88,9 @@ class Inspection:
         self.standards = Standards.of(by_kind, whole.flat_axis, kinds, labels)
         count = len(self.faces.owners)
         self.reading = Reading(
-            np.zeros((len(self.cell_map), 7)), np.zeros(count, np.uint8), np.zeros((count, 3), np.uint16)
+            np.zeros((len(self.cell_map), CELL_COLUMNS)), np.zeros(count, np.uint8), np.zeros((count, 3), np.uint16)
         )
-        self.centres = self.reading.cells[:, :3]
+        self.centres = self.reading.cells[:, CENTRE:ASPECT_RATIO]
         self._sieve = Sieve(max(count, len(self.cell_map)))
 
     def measure_all(self) -> None:
@@ -116,7 +118,7 @@ class Inspection:
         figures = (
             -self._measure_faces(leaning)[0],
             self._measure_faces(skewed)[1],
-            reading.cells[:, 3].max(initial=1),
+            reading.cells[:, ASPECT_RATIO].max(initial=1),
         )
         cosine, skewness, aspect_ratio = np.max(self.cell_map.comm.allgather(figures), axis=0).tolist()
         angle = math.degrees(math.acos(min(max(-cosine, -1), 1)))
@@ -194,9 +196,11 @@ def _measure_cells(
 ) -> None:
     for cell in cells:
         row = rows[unsigned(cell)]
-        centre, row[3], is_bent = cell_figures(faces, of_cell, points, cell, False, flat_axis)
+        centre, row[ASPECT_RATIO], row[VOLUME], is_bent = cell_figures(faces, of_cell, points, cell, False, flat_axis)
         store(centre, row)
-        store(minus(_projected_centre(faces, of_cell, points, cell), centre) if is_bent else (0.0, 0.0, 0.0), row[4:])
+        store(
+            minus(_projected_centre(faces, of_cell, points, cell), centre) if is_bent else (0.0, 0.0, 0.0), row[SHIFT:]
+        )
 
 
 @helper
@@ -218,7 +222,17 @@ def as_walls_too(polygon: Polygon, figures: Figures, behind: Vector, ahead: Vect
     for centre in (behind, ahead):
         as_wall = face_figures(polygon, BOUNDARY, centre, centre, is_projected, -np.inf)
         skewness, shape = max(skewness, as_wall.skewness), as_wall.shape
-    return Figures(figures.cosine, skewness, figures.tetrahedron, figures.area, figures.weight, shape)
+    return Figures(
+        figures.cosine, skewness, figures.tetrahedron, figures.area, figures.weight, shape, figures.volume_ratio
+    )
+
+
+@helper
+def with_volume_ratio(figures: Figures, behind: Floats, ahead: Floats) -> Figures:
+    """Add that to a face's figures, given its cells' rows."""
+    one, other = behind[VOLUME], ahead[VOLUME]
+    cosine, skewness, tetrahedron, area, weight, shape, _ = figures
+    return Figures(cosine, skewness, tetrahedron, area, weight, shape, min(one, other) / (max(one, other) + TINY))
 
 
 @helper
@@ -238,7 +252,7 @@ def worst_shortfall(standards: Standards, kind: int, figures: Figures) -> float:
 
 @helper
 def projected_centre(row: Floats) -> Vector:
-    return row[0] + row[4], row[1] + row[5], row[2] + row[6]
+    return moved(vector(row), 1.0, vector(row[SHIFT:]))
 
 
 @rare_helper
@@ -251,7 +265,7 @@ def projected_figures(polygon: Polygon, neighbour: int, behind: Floats, ahead: F
 def measure_faces(
     faces: FaceList, points: Floats, standards: Standards, listed: Ints, reading: Reading, kept: Floats
 ) -> tuple[float, float]:
-    """Mark and grade the listed faces. `kept` gets each one's cosine, skewness and weight, if it has rows."""
+    """Mark and grade the listed faces. `kept` gets their cosine, skewness, weight and volume ratio, if not empty."""
     vertices = Incidence(faces.offsets, faces.vertices)
     least_cosine, most_skewness = 1.0, 0.0
     for index in listed:
@@ -263,15 +277,16 @@ def measure_faces(
             continue
         polygon, enough = polygon_of(vertices, points, index), standards.aims[unsigned(kind), 2]
         figures = face_figures(polygon, neighbour, vector(behind), vector(ahead), False, enough)
+        figures = with_volume_ratio(figures, behind, ahead)
         worst = worst_shortfall(standards, kind, figures)
         if is_interface(standards, owner, neighbour):
             worst = worst_shortfall(
                 standards, kind, as_walls_too(polygon, figures, vector(behind), vector(ahead), False)
             )
-        if not max(behind[3], ahead[3]) < standards.aspect_ratios[unsigned(kind)]:
+        if not max(behind[ASPECT_RATIO], ahead[ASPECT_RATIO]) < standards.aspect_ratios[unsigned(kind)]:
             worst = max(worst, 1.0)
         # The other fork matters only at the limits, since the targets are ours.
-        if worst < 1 and (vector(behind[4:]) != (0.0, 0.0, 0.0) or vector(ahead[4:]) != (0.0, 0.0, 0.0)):
+        if worst < 1 and (vector(behind[SHIFT:]) != (0.0, 0.0, 0.0) or vector(ahead[SHIFT:]) != (0.0, 0.0, 0.0)):
             other = worst_shortfall(standards, kind, projected_figures(polygon, neighbour, behind, ahead, enough))
             worst = other if other >= 1 else worst
         reading.marks[face] = int(100 * worst) + 1 if worst > 0 else 0
@@ -282,4 +297,5 @@ def measure_faces(
         reading.grades[face, 2] = int(GRADES[2] * max(figures.weight, 0.0))
         if len(kept):
             kept[face, 0], kept[face, 1], kept[face, 2] = figures.cosine, figures.skewness, figures.weight
+            kept[face, 3] = figures.volume_ratio
     return least_cosine, most_skewness

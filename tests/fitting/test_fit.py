@@ -21,7 +21,7 @@ import octmesh
 from octmesh.building.fitted import stage
 from octmesh.fitting.polishing import Polishing
 from octmesh.parallel.communicator import SERIAL
-from octmesh.polymesh.quality import inspected, quality_fault
+from octmesh.polymesh.quality import SHIFT, inspected, quality_fault
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -69,8 +69,8 @@ def test_the_formulas_of_openfoam_org_find_no_fault_either(name):
     whole = fitted(name).polymesh.whole_cells()
     centres, least = projected_cells(whole)
     rows = inspected(whole).reading.cells
-    errors = rows[:, :3] + rows[:, 4:] - centres
-    is_bent = rows[:, 4:].any(axis=1)
+    errors = rows[:, :3] + rows[:, SHIFT:] - centres
+    is_bent = rows[:, SHIFT:].any(axis=1)
     assert np.abs(errors[is_bent]).max() < 1e-12
     assert np.abs(errors).max() < 1e-3 / 16
     assert least > 0

@@ -55,6 +55,32 @@ def test_the_gradient_is_near_that_by_differences(seed):
     assert np.linalg.norm(found - expected) < 0.35 * np.linalg.norm(expected)
 
 
+def volume_shortfall(inspection, aim):
+    """The objective, as far as it comes from volume ratios, by plain formulas."""
+    owners, neighbours = inspection.faces[:2]
+    centres, vectors = inspection.geometry(np.arange(len(owners)))
+    cones, is_internal = (centres * vectors).sum(axis=1) / 3, neighbours >= 0
+    volumes = np.bincount(owners, cones) - np.bincount(neighbours[is_internal], cones[is_internal])
+    pairs = np.sort([volumes[owners[is_internal]], volumes[neighbours[is_internal]]], axis=0)
+    values = np.maximum(1 - pairs[0] / pairs[1] / aim, 0)
+    return (values**2 + values**4).sum() / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_so_is_the_gradient_of_volume_ratios(seed):
+    inspection = shaken_cube(seed, 0.15)
+    inspection.standards.aims[:] = np.where(inspection.standards.scales > 0, 99, -99)
+    inspection.standards.aims[:, -1], inspection.standards.scales[:, -1] = 0.9, -1 / 0.9
+    inspection.measure_all()
+    found, expected = gradient_of(inspection), np.zeros_like(inspection.points)
+    before = volume_shortfall(inspection, 0.9)
+    for place in np.ndindex(expected.shape):
+        inspection.points[place] += 1e-8
+        expected[place] = (volume_shortfall(inspection, 0.9) - before) / 1e-8
+        inspection.points[place] -= 1e-8
+    assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_plain_descent_untangles_a_mesh(seed):
     inspection = shaken_cube(seed, 0.8)
