@@ -61,6 +61,8 @@ for command in (*mesh_commands.COMMANDS, compile_command):
 @cli.command(cls=GroupedFlags)
 @build_flags
 @click.option("--as-toml", is_flag=True, help="Only print an OpenFOAM case's job, as a case file for its folder.")
+# As snappyHexMesh takes it. It would otherwise be read as -o verwrite.
+@click.option("-overwrite", is_flag=True, hidden=True, expose_value=False)
 @report_flags
 def build(surfaces: tuple[str, ...], as_toml: bool, as_json: bool, quiet: bool, **flags: Any) -> None:
     """Build a mesh round surfaces, and save or export it.

@@ -23,6 +23,7 @@ from octmesh.polymesh.mesh import PolyMesh, Role
 from octmesh.polymesh.naming import Naming, require_flat_symmetry_planes, require_thin_where_empty
 from octmesh.polymesh.patterns import PatchFinder
 from octmesh.polymesh.spelling import Spelling
+from octmesh.polymesh.zone_naming import with_disjoint_zones, with_zone_names
 from octmesh.polymesh.zones import Zoning, with_zones
 from octmesh.spec.records import Patches
 from octmesh.surface.bodies import Body, bodies_of
@@ -42,12 +43,16 @@ def polymesh_of(mesh: MeshData, renaming: Patches = Patches(), spelling: Spellin
     finder = PatchFinder(patches, mesh.surface)
     spelling = spelling or Spelling(list, "")
     finder.also_known_as(spelling.spell(patch.name for patch in patches))
-    naming = Naming.of(patches, finder, mesh.asked_patches.then(renaming))
+    asked = mesh.asked_patches.then(renaming)
+    naming = Naming.of(patches, finder, asked)
     given = [patch.name for patch in naming.patches]
     spelt = spelling.spell(given)
     naming = naming._replace(patches=[one._replace(name=name) for one, name in zip(naming.patches, spelt, strict=True)])
 
     polymesh = naming.applied_to(with_sliding_patches(_with_zones(mesh.fitted or _staircase(mesh), mesh)))
+    polymesh = with_zone_names(polymesh, asked.zone_names)
+    if asked.has_disjoint_zones:
+        polymesh = with_disjoint_zones(polymesh)
     require_thin_where_empty(polymesh)
     require_flat_symmetry_planes(polymesh)
     used = [patch.name for patch in polymesh.patches]

@@ -22,6 +22,7 @@ _IN_FOAM = {
     **dict.fromkeys(("layers", "layers_on", "first_layer", "layer_growth", "last_layer"), "addLayersControls"),
     **dict.fromkeys(("patch_names", "patch_types", "patch_groups"), "the patches of blockMeshDict and patchInfo"),
     **dict.fromkeys(("zone", "sliding"), "a cellZone"),
+    "patch_zones": "a faceZone",
     "refine": "an entry of refinementSurfaces or refinementRegions",
     "outside": "locationsOutsideMesh",
     "fluid_region": "locationsInMesh",

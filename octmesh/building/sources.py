@@ -47,7 +47,7 @@ _OUR_WORDS = (
     "shape",
 )
 CASE_KEYS = ("surface", *(name for name in KEYS if name != "comm"), *EXPORT_KEYS, *SERIES_KEYS)
-PLACEMENT_KEYS = ("file", "shape", "name", "deflection", "sheet", "back_suffix", *Placement._fields)
+PLACEMENT_KEYS = ("file", "shape", "name", "deflection", "sheet", "front_suffix", *Placement._fields)
 ZONE_KEYS: dict[str, Check] = {
     "level": whole(0, MAX_LEVEL),
     "cell_size": positive_number,
@@ -220,8 +220,8 @@ def _placed(source: dict[str, Any], read: Surface | None = None) -> Surface:
         surface = read or read_surface_file(source["file"], source.get("deflection"))
     if "name" in source:
         surface = surface.named(source["name"])
-    if suffix := source.get("back_suffix"):
-        surface = surface.with_backs(str(suffix))
+    if suffix := source.get("front_suffix"):
+        surface = surface.with_fronts_apart(str(suffix))
     if source.get("sheet") or suffix:
         surface = dataclasses.replace(surface, sources=(surface.sources[0]._replace(is_sheet=True),))
     return surface.placed(Placement.checked(source))

@@ -156,7 +156,7 @@ def _part(whole: PolyMesh, number: int, cells: Array, faces: FaceList, copies: _
         offsets=faces.offsets,
         vertices=np.searchsorted(points, faces.vertices).astype(np.int32),
     )
-    names = [patch.name for patch in whole.patches] + ["interface"] * len(interfaces)
+    patches = [Patch(one.name, "patch", zone=one.zone, is_flipped=one.is_flipped) for one in whole.patches]
     levels = None
     if whole.levels:
         cell_levels = whole.cell_map.fetch(whole.levels.cells, cells)
@@ -171,7 +171,7 @@ def _part(whole: PolyMesh, number: int, cells: Array, faces: FaceList, copies: _
         internal_face_count=internal_count,
         internal_chunks=chunks_of(local_faces, 0, internal_count),
         boundary_faces=local_faces.between(internal_count, len(order)),
-        patches=[Patch(name, "patch") for name in names],
+        patches=patches + [Patch("interface", "patch")] * len(interfaces),
         patch_offsets=offsets_from_counts(counts),
         levels=levels,
     )

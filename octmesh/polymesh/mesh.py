@@ -59,6 +59,9 @@ class Patch(NamedTuple):
     groups: tuple[str, ...] = ()
     # If it is coupled: the region beyond, and the name of that one's patch.
     beyond: tuple[str, ...] = ()
+    # The face zone that all its faces are in, if any, and whether they are flipped there.
+    zone: str = ""
+    is_flipped: bool = False
 
 
 class FaceZone(NamedTuple):

@@ -1,4 +1,4 @@
-"""The names, types and groups that the user gives to patches. Patches that get one name become one."""
+"""The names, types, groups and face zones that the user gives to patches. Patches that get one name become one."""
 
 import dataclasses
 import glob
@@ -41,6 +41,9 @@ class Naming(NamedTuple):
         for pattern, group in asked.groups:
             for index in finder.matches(pattern):
                 groups_of_patch.setdefault(index, []).append(group)
+        zones = {
+            index: zone for pattern, zone in finder.by_precedence(asked.zones) for index in finder.matches(pattern)
+        }
 
         # Patches that only happen to have one name stay apart.
         chosen_names = set(new_names.values())
@@ -57,6 +60,8 @@ class Naming(NamedTuple):
             word = _merged_type(name, [patches[index] for index in members], chosen_types)
             in_groups = dict.fromkeys(group for index in members for group in groups_of_patch.get(index, ()))
             merged.append(patches[members[0]]._replace(name=name, type=word, groups=tuple(in_groups)))
+            if zone := _merged_zone(name, {zones.get(index, "") for index in members}):
+                merged[-1] = merged[-1]._replace(zone=zone.removeprefix("-"), is_flipped=zone.startswith("-"))
             if chosen_types:
                 merged[-1] = merged[-1]._replace(partner=-1)
         return Naming(_with_new_partners(merged, new_of_old), new_of_old)
@@ -158,6 +163,12 @@ def _merged_type(name: str, members: Sequence[Patch], chosen: set[str]) -> Patch
     if "wall" in present and is_opening(name) and all(patch.name != name for patch in members):
         return "patch"
     return "wall" if "wall" in present else members[0].type
+
+
+def _merged_zone(name: str, chosen: set[str]) -> str:
+    if len(chosen) > 1:
+        raise UsageError(f"the patches named {name} differ in their <<patch_zones>>; give them one, or different names")
+    return chosen.pop()
 
 
 def _with_new_partners(patches: Iterable[Patch], new_of_old: Ints) -> list[Patch]:

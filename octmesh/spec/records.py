@@ -340,7 +340,7 @@ class Wall(Record):
 class Patches(Record):
     """Pairs (pattern, value). Where several match a patch, the last counts."""
 
-    title = "Patches"
+    title = "Patches and zones"
 
     names: Pairs = setting(
         functools.partial(values.patch_pairs, "x_min=inlet,y_m*=sides"),
@@ -360,13 +360,27 @@ class Patches(Record):
         Flag("PATTERN=GROUP,...", "Groups that patches are in."),
         key="patch_groups",
     )
+    zones: Pairs = setting(
+        functools.partial(values.patch_pairs, "screen=fan,screen_slave=-fan"),
+        (),
+        Flag("PATTERN=ZONE,...", "OpenFOAM's face zones that patches are in. A minus sign flips the faces."),
+        key="patch_zones",
+    )
+    zone_names: Pairs = setting(
+        functools.partial(values.patch_pairs, "fluid=none,*_to_rod=skin"),
+        (),
+        Flag("PATTERN=NAME,...", "New names for zones. none leaves one out, and a minus sign flips its faces."),
+    )
+    has_disjoint_zones: bool = switch("Put each cell and face in one zone at most.", key="disjoint_zones")
     # The zones that slide, each of which has two patches.
     sliding: tuple[str, ...] = ()
 
     def then(self, later: "Patches") -> "Patches":
-        return replace(
-            self, names=self.names + later.names, types=self.types + later.types, groups=self.groups + later.groups
-        )
+        pairs = {
+            name: getattr(self, name) + getattr(later, name)
+            for name in ("names", "types", "groups", "zones", "zone_names")
+        }
+        return replace(self, **pairs, has_disjoint_zones=self.has_disjoint_zones or later.has_disjoint_zones)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -168,10 +168,11 @@ class Surface:
         patch_names = tuple(f"{name}_{patch}" for patch in self.patch_names) if self.patch_names[1:] else (name,)
         return dataclasses.replace(self, patch_names=patch_names, sources=(self.sources[0]._replace(name=name),))
 
-    def with_backs(self, suffix: str) -> "Surface":
-        """Double one source. The back of each patch is another, whose name has that suffix."""
+    def with_fronts_apart(self, suffix: str) -> "Surface":
+        """Double one source. The side that a patch's normals point to is another, whose name has that suffix."""
         names = tuple(name + suffix for name in self.patch_names)
-        both = Surface.join([self, dataclasses.replace(self, triangles=self.triangles[:, ::-1], patch_names=names)])
+        backs = dataclasses.replace(self, triangles=self.triangles[:, ::-1])
+        both = Surface.join([backs, dataclasses.replace(self, patch_names=names)])
         return dataclasses.replace(both, sources=(self.sources[0]._replace(size=len(both)),))
 
     def placed(self, placement: Placement) -> "Surface":

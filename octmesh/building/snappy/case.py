@@ -3,9 +3,13 @@ own iterations is passed over.
 """
 
 import difflib
+import glob
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from octmesh.base.wording import unused_name
 from octmesh.building.snappy.background import Background, FoamPatch, read_background
 from octmesh.building.snappy.geometry import Geometry, geometry_of, names_in
 from octmesh.building.snappy.layers import layer_entries
@@ -14,6 +18,7 @@ from octmesh.building.snappy.surfaces import Surfaces, refuse
 from octmesh.io.inputs.foam_dictionary import Dictionary, read_dictionary
 from octmesh.io.inputs.foam_tokens import existing
 from octmesh.io.inputs.surface_file import read_surface_file
+from octmesh.polymesh.zone_naming import NO_ZONE
 from octmesh.spec.records import DEFAULT_TARGET
 from octmesh.surface.primitives import checked_shape, triangles_of
 from octmesh.surface.surface import Surface
@@ -69,7 +74,7 @@ def read_foam_case(case: Path) -> FoamCase:
     decomposition = existing(case / "system/decomposeParDict")
     parts = read_dictionary(decomposition, case).number("numberOfSubdomains", None) if decomposition else None
     return FoamCase(
-        {key: value for key, value in settings.items() if value != [] or key == "export_fields"}, files, parts
+        {key: value for key, value in settings.items() if value not in ([], {}) or key == "export_fields"}, files, parts
     )
 
 
@@ -98,6 +103,7 @@ def _patches(background: Background, surfaces: Surfaces) -> dict[str, Any]:
         "patch_names": {own: patch.name for own, patch in patches.items() if own != patch.name},
         "patch_types": {patch.name: patch.type for patch in patches.values() if patch.type not in ("cyclic", "empty")},
         "patch_groups": {patch.name: patch.groups for patch in patches.values() if patch.groups},
+        "patch_zones": surfaces.patch_zones,
     }
 
 
@@ -110,15 +116,12 @@ def _fluid(controls: Dictionary, surfaces: Surfaces) -> dict[str, Any]:
         if not (rows := controls.listed(key)) or not all(isinstance(row, list) and len(row) == 2 for row in rows):
             raise controls.error(key, "needs pairs of a point and a zone's name")
         points = [controls.numbers(key, 3, point) for point, _ in rows]
-        names = ("fluid" if name == "none" else name for _, name in rows)
-        settings["fluid_region"] = [f"{name}={x},{y},{z}" for name, (x, y, z) in zip(names, points, strict=True)]
+        named = sorted(zip((name for _, name in rows), points, strict=True), key=lambda pair: pair[0] != NO_ZONE)
+        settings["fluid_region"] = [f"{name}={x},{y},{z}" for name, (x, y, z) in named]
     else:
         points = [controls.numbers(key, 3, row) for row in (controls.listed(key) if key == "insidePoints" else [None])]
     if not walls and zones and not surfaces.sliding and not any("seed" in zone for zone in zones):
-        # Zones alone are bodies of fluid.
-        surfaces.rules += [{"rule": "patch", "name": zone["name"], "level": zone["level"]} for zone in zones]
-        bodies = [{key: value for key, value in zone.items() if key not in ("level", "faces")} for zone in zones]
-        return {"fluid_region": [zone["name"] for zone in zones], "surface": bodies}
+        return _zones_alone(surfaces)
     if not walls:
         raise controls.error("refinementSurfaces", "names no wall of geometry, and octmesh meshes round one; add it")
     if key == "locationsInMesh" or any("seed" in zone for zone in (*zones, *surfaces.sliding)):
@@ -126,4 +129,21 @@ def _fluid(controls: Dictionary, surfaces: Surfaces) -> dict[str, Any]:
         walls = [wall | {"sheet": True} for wall in walls]
     outside = controls.first_of("locationsOutsideMesh", "outsidePoints")
     settings |= {"seed": points, "outside": [controls.numbers(outside, 3, row) for row in controls.listed(outside)]}
+    if len(zones) + len(surfaces.sliding) + (key == "locationsInMesh") > 1:
+        settings["disjoint_zones"] = True
     return settings | {"surface": walls, "zone": zones, "sliding": surfaces.sliding}
+
+
+def _zones_alone(surfaces: Surfaces) -> dict[str, Any]:
+    """Make bodies of fluid of the zones. Each interface lies on the later of two, and gets that one's face zone."""
+    boxes = [surfaces.read(zone).bounds * zone.get("scale", 1) for zone in surfaces.zones]
+    depths = [sum(bool((low <= box[0]).all() and (box[1] <= high).all()) for low, high in boxes) for box in boxes]
+    # Among bodies the later one wins, and among zones the earlier.
+    zones = [surfaces.zones[index] for index in np.lexsort((-np.arange(len(boxes)), depths))]
+    surfaces.rules += [{"rule": "patch", "name": zone["name"], "level": zone["level"]} for zone in zones]
+    faces = {unused_name(zone["name"], "fluid".__eq__): zone.get("faces", zone["name"]) for zone in zones}
+    names = {"fluid*": NO_ZONE} | {f"{glob.escape(own)}_to_fluid*": name for own, name in faces.items()}
+    names |= {f"*_to_{glob.escape(own)}": f"-{name}" for own, name in faces.items()}
+    names |= {own: zone["name"] for own, zone in zip(faces, zones, strict=True)}
+    bodies = [{key: value for key, value in zone.items() if key not in ("level", "faces")} for zone in zones]
+    return {"fluid_region": [zone["name"] for zone in zones], "surface": bodies, "zone_names": names}

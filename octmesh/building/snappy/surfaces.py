@@ -37,6 +37,8 @@ class Surfaces:
     # By our name for each.
     patches: dict[str, FoamPatch] = field(default_factory=dict)
     levels: dict[str, int] = field(default_factory=dict)
+    # By our name for each side of a baffle: its face zone, which is flipped on the second.
+    patch_zones: dict[str, str] = field(default_factory=dict)
 
     def add(self, geometry: Geometry, entry: Dictionary) -> None:
         for one in (entry, *(of_region for _, of_region in entry.sub("regions").subs())):
@@ -49,7 +51,7 @@ class Surfaces:
             self._add_zone(geometry, entry, is_cut=face_type != "internal")
             return
         for table in geometry.tables:
-            self.walls.append(table | ({"sheet": True, "back_suffix": _SLAVE} if face_type else {}))
+            self.walls.append(table | ({"sheet": True, "front_suffix": _SLAVE} if face_type else {}))
             self._add_patches(geometry, table, entry, ["", _SLAVE] if face_type else [""])
 
     def _add_patches(self, geometry: Geometry, table: dict[str, Any], entry: Dictionary, suffixes: list[str]) -> None:
@@ -69,12 +71,17 @@ class Surfaces:
             low, high = (of_region if "level" in of_region else entry).numbers("level", 2)
             for suffix in suffixes:
                 self.patches[own + suffix] = patch._replace(name=patch.name + suffix)
+            if len(suffixes) > 1:
+                self._add_sides(own, own + _SLAVE, entry.word("faceZone"))
             increment = of_region.number("gapLevelIncrement", entry.number("gapLevelIncrement", self.gap_increment))
             self._add_levels(own, (low, high), increment)
             if of_gaps := next((one for one in (of_region, entry) if "gapLevel" in one), None):
                 self.rules.append(gap_rule(of_gaps) | {"patch": own})
             self.levels[geometry.name] = min(self.levels[geometry.name], low)
         self._merge_levels(table["name"], len(regions))
+
+    def _add_sides(self, master: str, slave: str, zone: str) -> None:
+        self.patch_zones |= {master: zone, slave: f"-{zone}"}
 
     def _add_levels(self, patch: str, levels: tuple[int, int], for_gaps: int) -> None:
         low, high = levels
@@ -113,3 +120,4 @@ class Surfaces:
         if is_cut:
             patch = FoamPatch.of(geometry.name, entry.sub("patchInfo"), "wall")
             self.patches |= {f"{name}_inner": patch, f"{name}_outer": patch._replace(name=patch.name + _SLAVE)}
+            self._add_sides(f"{name}_inner", f"{name}_outer", faces)

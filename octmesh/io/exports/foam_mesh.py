@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from octmesh.base.arrays import Array
+from octmesh.base.arrays import Array, Ints
 from octmesh.base.errors import TooLargeError
 from octmesh.io.exports import foam_files
 from octmesh.io.exports.foam_files import BOOL, LABEL, MOST_LABELS, SCALAR, List, opened, write_labels, write_list
@@ -58,17 +58,28 @@ def write_mesh_folder(folder: Path, mesh: PolyMesh, boundary: Boundary, patches:
     if mesh.cell_zones:
         cell_lists = {name: {"cellLabels": mesh.cell_map.to_global(cells)} for name, cells in mesh.cell_zones.items()}
         _write_zones(folder / "cellZones", "cellZone", cell_lists, comm)
-    if mesh.face_zones:
-        face_lists: dict[str, dict[str, Array]] = {
-            name: {"faceLabels": first_face + zone.faces, "flipMap": zone.is_flipped}
-            for name, zone in mesh.face_zones.items()
-        }
+    if face_lists := _face_zones(mesh, first_face, internal_count + boundary.patch_offsets):
         _write_zones(folder / "faceZones", "faceZone", face_lists, comm)
     if mesh.levels:
         write_labels(folder / "cellLevel", mesh.levels.cells, comm)
         write_labels(folder / "pointLevel", mesh.levels.points[:point_count], comm)
         edge = {"dimensions": "[0 1 0 0 0 0 0]", "value": repr(mesh.levels.root_edge)}
         foam_files.write_dictionary(folder / "level0Edge", edge, comm, "uniformDimensionedScalarField")
+
+
+def _face_zones(mesh: PolyMesh, first_face: int, starts: Ints) -> dict[str, dict[str, Array]]:
+    """List this rank's members of each. The last rank has those of whole patches, which begin at `starts`."""
+    zones = {name: [(first_face + zone.faces, zone.is_flipped)] for name, zone in mesh.face_zones.items()}
+    is_last = mesh.comm.rank + 1 == mesh.comm.size
+    for patch, start, stop in zip(mesh.patches, starts, starts[1:], strict=False):
+        if patch.zone:
+            faces = np.arange(start, stop if is_last else start)
+            zones.setdefault(patch.zone, []).append((faces, np.full(len(faces), patch.is_flipped)))
+    keys = "faceLabels", "flipMap"
+    return {
+        name: dict(zip(keys, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        for name, parts in zones.items()
+    }
 
 
 def _write_faces(folder: Path, mesh: PolyMesh, boundary: Boundary, first_face: int, internal_count: int) -> None:

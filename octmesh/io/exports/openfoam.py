@@ -63,6 +63,12 @@ def write_polymesh(mesh: PolyMesh, path: Path, *, decomposed: bool = False, spli
             "<<split_regions>> needs a mesh with regions; build it with <<fields region>>, and in a vessel with "
             "<<wall fitted>> too"
         )
+    in_regions = (len(mesh.cell_zones[name]) for name, role in mesh.roles.items() if role in ("fluid", "solid"))
+    if split_regions and comm.total(sum(in_regions)) < mesh.global_count:
+        raise UsageError(
+            "some cells are in no region, since zones were left out or made disjoint; "
+            "leave out <<split_regions>>, and run splitMeshRegions -cellZones"
+        )
     part_count = 0 if parts is None else max(comm.allgather(int(parts.max(initial=0)))) + 1
     given_names = list(mesh.fields)
     fields = {field_name(name, mesh.fields): values for name, values in mesh.fields.items()}
