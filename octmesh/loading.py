@@ -23,11 +23,16 @@ _CELL_GROUPS = ("forest", "holes")
 
 def load(path: str | os.PathLike[str], *, comm: object = None) -> Mesh:
     """Read a saved mesh in equal shares, and verify that its cells tile the domain and that it is unchanged."""
-    ranks = communicator(comm)
-    with ranks.together():
-        header, mesh = _read(path, ranks)
+    return loaded(path, communicator(comm))
+
+
+def loaded(path: str | os.PathLike[str], comm: Communicator, *, with_surface: bool = True) -> Mesh:
+    """Do as `load` does, but perhaps leave the surface and the zones unread."""
+    with comm.together():
+        header, mesh = read_unverified(path, comm, with_surface=with_surface)
         fault = next(filter(None, tiling_faults(mesh.forest).values()), None) or _checksum_fault(header, mesh)
-        if fault := fault or data_fault(path, ranks, skipped=(*_CELL_GROUPS, "explicit")):
+        skipped = *_CELL_GROUPS, "explicit", *(() if with_surface else ("surface", "zones"))
+        if fault := fault or data_fault(path, comm, skipped):
             raise OctmeshError(f"{os.fspath(path)} is damaged: {fault}; restore it or build it again")
         return mesh
 
@@ -45,7 +50,7 @@ def run_checks(path: str | os.PathLike[str], comm: object = None) -> dict[str, s
     """Give each check's fault, or None. One that an earlier fault makes meaningless is left out."""
     ranks = communicator(comm)
     with ranks.together():
-        header, mesh = _read(path, ranks)
+        header, mesh = read_unverified(path, ranks)
         faults = tiling_faults(mesh.forest)
         if not any(faults.values()):
             faults["balanced"] = balance_fault(mesh.forest, mesh.balance)
@@ -55,8 +60,10 @@ def run_checks(path: str | os.PathLike[str], comm: object = None) -> dict[str, s
         return faults
 
 
-def _read(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header, Mesh]:
-    header, data = read_mesh(path, comm)
+def read_unverified(
+    path: str | os.PathLike[str], comm: Communicator, *, with_surface: bool = True
+) -> tuple[Header, Mesh]:
+    header, data = read_mesh(path, comm, with_surface=with_surface)
     return header, Mesh(**{field.name: getattr(data, field.name) for field in dataclasses.fields(data)})
 
 

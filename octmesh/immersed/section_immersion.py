@@ -25,7 +25,7 @@ from octmesh.surface.chambers import Chambers
 from octmesh.surface.solid import Solid
 from octmesh.surface.surface import Surface
 
-# A prism is so much longer than wide that its open ends hardly change winding numbers in the plane.
+# A prism is so much longer than wide that its ends hardly change winding numbers in the plane.
 _SLENDERNESS = 4
 
 
@@ -130,7 +130,7 @@ class SectionImmersion(Immersion):
         assert setting.is_sheet is not None and setting.rounding is not None
         setting = setting._replace(
             floor=None, box=None, is_sheet=setting.is_sheet[sources], rounding=setting.rounding[sources]
-        )
+        )._replace(prism_axis=self.axis)
         prism.solid = Solid(extruded(sides, self.axis, stretch), patches.repeat(2), setting)
         prism.for_sides = prism.for_chambers = prism
         return prism

@@ -75,7 +75,11 @@ def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
     leaf_of[order] = np.arange(len(order))
     soup = soup_of(tree, corners, solid.resolution, slacks)
     contacts = contacts_of(soup)
-    pieces = split(soup, contacts)
+    # Real triangles go before caps, a solid's before a sheet's, and then they go by patch.
+    patches = np.where(patches < 0, _NO_PATCH, solid.precedence[patches])
+    ranks = np.empty_like(order)
+    ranks[np.lexsort((patches.min(axis=1), weights == 0, is_cap))] = np.arange(len(order))
+    pieces = split(soup, contacts, ranks[order])
 
     is_whole = np.ones(len(order), np.bool_)
     is_whole[order[contacts[:, 0]]] = False
@@ -87,10 +91,6 @@ def arrange(solid: Solid, box: Floats | None = None) -> Arrangement:
         sums = np.add.reduceat(pieces.points, offsets_from_counts(pieces.sizes)[:-1])
         centres = np.concatenate([centres, sums / pieces.sizes[:, None]])
 
-    # Real triangles go before caps, a solid's before a sheet's, and then they go by patch.
-    patches = np.where(patches < 0, _NO_PATCH, solid.precedence[patches])
-    ranks = np.empty_like(order)
-    ranks[np.lexsort((patches.min(axis=1), weights == 0, is_cap))] = np.arange(len(order))
     real_patches = np.where(is_cap[:, None], _NO_PATCH, patches)
     verdicts = _verdicts(
         soup, weights[order], ranks[order], real_patches[order], centres, np.r_[leaf_of[leaders], pieces.leaves]

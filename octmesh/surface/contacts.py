@@ -146,7 +146,7 @@ def are_flush(soup: Soup, one: int, other: int) -> bool:
 
 
 @helper
-def _inward(soup: Soup, leaf: int, edge: int) -> Vector:
+def inward_of(soup: Soup, leaf: int, edge: int) -> Vector:
     """The unit vector in a triangle's plane that points in from an edge."""
     triangle = soup.tree.triangles[leaf]
     along = minus(vector(triangle[(edge + 1) % 3]), vector(triangle[edge]))
@@ -157,7 +157,7 @@ def _inward(soup: Soup, leaf: int, edge: int) -> Vector:
 def _has_separating_edge(soup: Soup, leaf: int, other: int, tolerance: float) -> bool:
     corners = soup.tree.triangles[other]
     for edge in range(3):
-        start, inward = vector(soup.tree.triangles[leaf, edge]), _inward(soup, leaf, edge)
+        start, inward = vector(soup.tree.triangles[leaf, edge]), inward_of(soup, leaf, edge)
         deepest = -np.inf
         for corner in range(3):
             deepest = max(deepest, dot(minus(vector(corners[corner]), start), inward))
@@ -171,7 +171,7 @@ def clip_segment(soup: Soup, leaf: int, start: Vector, end: Vector, tolerance: f
     """Write the part over a triangle, or within the tolerance of it. Says whether that is more than a point."""
     enters, leaves = 0.0, 1.0
     for edge in range(3):
-        corner, inward = vector(soup.tree.triangles[leaf, edge]), _inward(soup, leaf, edge)
+        corner, inward = vector(soup.tree.triangles[leaf, edge]), inward_of(soup, leaf, edge)
         before, later = dot(minus(start, corner), inward), dot(minus(end, corner), inward)
         if min(before, later) >= -tolerance:
             continue

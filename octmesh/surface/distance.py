@@ -268,20 +268,21 @@ def _first_hits(
 ) -> None:
     for index in range(len(starts)):
         start, step = vector(starts[index]), vector(steps[index])
+        inverse = 1 / step[0], 1 / step[1], 1 / step[2]
         least, best = 1.0, -1
         node = 1
         while node:
             box = tree.boxes[unsigned(node)]
             enters, leaves = 0.0, least
             for axis in range(3):
-                if step[axis] != 0:
+                if abs(inverse[axis]) < np.inf:
                     near = int(step[axis] < 0)
-                    enters = max(enters, (box[near, axis] - start[axis]) / step[axis])
-                    leaves = min(leaves, (box[1 - near, axis] - start[axis]) / step[axis])
+                    enters = max(enters, (box[near, axis] - start[axis]) * inverse[axis])
+                    leaves = min(leaves, (box[1 - near, axis] - start[axis]) * inverse[axis])
                 elif not box[0, axis] <= start[axis] <= box[1, axis]:
                     leaves = -1.0
             is_met = enters <= leaves + EDGE_SLACK
-            if is_met:
+            if is_met and tree.slabs_of[unsigned(node)] >= 0:
                 first, last = moved(start, enters, step), moved(start, leaves, step)
                 is_met = slabs_may_touch(tree, node, first, last, last, 4 * EDGE_SLACK * length(step))
             leaf = node - first_leaf(tree)

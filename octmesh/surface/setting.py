@@ -26,3 +26,5 @@ class Setting(NamedTuple):
     is_sheet: Bools | None = None
     # By triangle and axis: the rounding of the file's numbers, within which faces touch.
     rounding: Floats | None = None
+    # The axis along which the surface is drawn out from a section, if it is.
+    prism_axis: int | None = None

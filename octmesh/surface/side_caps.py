@@ -49,6 +49,40 @@ def with_side_caps(vertices: Floats, caps: Caps, box: Floats) -> Caps:
     )
 
 
+def with_end_caps(vertices: Floats, caps: Caps, axis: int) -> Caps:
+    """Close a prism's two ends, which lie on either side of 0, by caps that count as those in sides do.
+
+    A hole keeps the fan of its edges along the axis. So an open outline has six caps that vary winding numbers, however
+    many its segments are.
+    """
+    count = len(caps.is_crack)
+    points, is_left = [vertices, caps.points], np.ones(len(caps.holes), np.bool_)
+    corners, rows, holes = caps.corners.copy(), [np.arange(len(is_left))], caps.holes.copy()
+    bridges = []
+    for end, sense in enumerate((-1, 1), 1):
+        taken = np.flatnonzero((sense * vertices[caps.corners[:, :2], axis] > 0).all(axis=1))
+        hubs = caps.points.copy()
+        hubs[:, axis] = sense * (sense * vertices[:, axis]).max()
+        points.append(hubs)
+        is_left[taken] = False
+        corners[taken, 2] += end * count
+        holes[taken] += end * count
+        # Where the end's rim stops, a spoke of its fan becomes an edge of the hole.
+        ends, firsts, places = np.unique(caps.corners[taken, :2], return_index=True, return_inverse=True)
+        excess = np.bincount(places.ravel(), np.tile((1, -1), len(taken))).astype(np.int64)
+        loose = np.arange(len(ends)).repeat(np.abs(excess))
+        rows.append(beside := taken[firsts[loose] // 2])
+        spokes = np.column_stack([ends[loose], corners[beside, 2]])
+        spokes = np.where(excess[loose, None] > 0, spokes, spokes[:, ::-1])
+        bridges.append(np.column_stack([spokes, caps.corners[beside, 2]]))
+    all_points, corners, parents = np.concatenate(points), np.concatenate([corners, *bridges]), np.concatenate(rows)
+    holes = np.r_[holes, caps.holes[parents[len(holes) :]]]
+    is_crack, is_gap, is_outline = (np.r_[flags, np.zeros(2 * count, np.bool_)] for flags in caps[5:8])
+    is_in_sides = np.bincount(caps.holes[is_left], minlength=3 * count) == 0
+    lists = all_points[len(vertices) :], corners, all_points[corners], caps.facets[parents], holes
+    return Caps(*lists, is_crack & ~is_in_sides, is_gap, is_outline, is_in_sides)
+
+
 def _are_beyond(edges: Floats, box: Floats, margins: Floats | float) -> Array:
     """Tell, by [edge, side], whether both ends of an edge lie in or beyond a side."""
     sides = np.stack([edges <= box[0] + margins, edges >= box[1] - margins], axis=-1)

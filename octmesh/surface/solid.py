@@ -23,7 +23,7 @@ from octmesh.surface.holes import hole_caps, with_skirts
 from octmesh.surface.obstacles import obstacle_signs
 from octmesh.surface.setting import Setting
 from octmesh.surface.sheets import boxes_of, single_sheets, spread_over
-from octmesh.surface.side_caps import with_side_caps
+from octmesh.surface.side_caps import with_end_caps, with_side_caps
 from octmesh.surface.topology import Topology, topology_of
 from octmesh.surface.winding import CapTree, are_clear_of_caps, cap_tree, winding_numbers
 
@@ -128,6 +128,8 @@ class Solid(Interior):
             self.caps = hole_caps(topology, weights)
             if setting.box is not None:
                 self.caps = with_side_caps(topology.vertices, self.caps, setting.box)
+            if setting.prism_axis is not None:
+                self.caps = with_end_caps(topology.vertices, self.caps, setting.prism_axis)
 
         self.vertices = np.concatenate([topology.vertices, self.caps.points])
         self.corners = np.concatenate([topology.corners, self.caps.corners])
@@ -269,19 +271,27 @@ class Solid(Interior):
         if (signs >= 0).all() and not around:
             return np.ones(len(shells), np.int64)
 
-        # Any one triangle may show that a shell is no cavity.
         areas = areas_of(self.triangles) * (self.weights != 0)
-        upright = spread_over(shells, areas, np.flatnonzero(signs > 0), _SAMPLES)
-        samples = np.r_[np.flatnonzero((signs[shells] < 0) & (areas > 0)), upright]
-        own_signs = signs[shells[samples]]
-        outward = unit(area_vectors(self.triangles[samples])) * (own_signs * np.sign(self.weights[samples]))[:, None]
-        nudges = _NUDGE * np.sqrt(areas[samples, None]) * outward
-        centres = self.triangles[samples].mean(axis=1)
-        outside = around + self.windings(centres + nudges, as_given=True)
-        inside = around + self.windings(centres - nudges, as_given=True)
+
+        def windings_beside(samples: Ints) -> Ints:
+            """Give those outside and inside of their shells, and the shells' signs."""
+            own_signs = signs[shells[samples]]
+            senses = own_signs * np.sign(self.weights[samples]) * _NUDGE * np.sqrt(areas[samples])
+            nudges = senses[:, None] * unit(area_vectors(self.triangles[samples]))
+            centres = self.triangles[samples].mean(axis=1)
+            beside = (around + self.windings(points, as_given=True) for points in (centres + nudges, centres - nudges))
+            return np.stack([*beside, own_signs])
 
         def for_any(holds: Bools) -> Bools:
             return np.bincount(shells[samples], holds, len(signs)) > 0
+
+        # Any one triangle may show that a shell is no cavity. If a few do not, all are asked.
+        samples = spread_over(shells, areas, np.flatnonzero(signs), _SAMPLES)
+        outside, inside, own_signs = found = windings_beside(samples)
+        is_doubtful = (signs < 0) & ~for_any((outside == 0) & (inside < 0))
+        rest = np.flatnonzero(is_doubtful[shells] & (areas > 0))
+        samples = np.r_[samples, rest]
+        outside, inside, own_signs = np.hstack([found, windings_beside(rest)])
 
         # One that cancels another all over is the back of a two-sided shell.
         is_exposed = for_any((outside == 0) & (inside * own_signs > 0)) | ~for_any((outside != 0) | (inside != 0))

@@ -26,13 +26,13 @@ from octmesh.forest.neighbours.ghost import ghost_layer
 from octmesh.forest.neighbours.regions import cut_faces
 from octmesh.forest.reorder import sums_before
 from octmesh.io.files.spill import Spill
-from octmesh.io.native.mesh_writer import SpilledCells, write_spilled_mesh
+from octmesh.io.native.mesh_writer import SpilledCells, write_mesh, write_shared_surface, write_spilled_mesh
 from octmesh.io.native.outputs import require_nothing_lost
 from octmesh.io.native.parts_folder import PartsFolder
 from octmesh.keys import rows
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.layout import LEVELS_PER_WORD, resize
-from octmesh.loading import load
+from octmesh.loading import loaded, read_unverified
 from octmesh.mesh import Mesh
 from octmesh.mesh_data import built_in_all
 from octmesh.parallel.communicator import SERIAL, Communicator, joined
@@ -62,6 +62,7 @@ def split_octree(mesh: Mesh, labels: Array, parts: PartsFolder, *, xdmf: bool) -
         name: _by_part(table | {"cell": global_ids[table["cell"]]}, labels[table["cell"]], local_parts, comm)
         for name, table in tables.items()
     }
+    surface = comm.broadcast(None if comm.rank else write_shared_surface(mesh, parts.folder))
     written: dict[int, tuple[Ints, str]] = {}
     for number in local_parts:
         cells = Cells(**cells_by_part[number])
@@ -78,7 +79,9 @@ def split_octree(mesh: Mesh, labels: Array, parts: PartsFolder, *, xdmf: bool) -
                 for name, by_part in tables_by_part.items()
             },
         )
-        part.save(parts.files[number], xdmf=xdmf and len(part) > 0)
+        write_mesh(
+            part, part.checksum, parts.files[number], with_xdmf=xdmf and len(part) > 0, shared_surface=surface or ""
+        )
         written[number] = _bounds(cells, mesh.dimension), part.checksum
 
     local_holes = tuple(vars(forest.holes[:]).values())
@@ -141,8 +144,7 @@ def _bounds(cells: Cells, dimension: int) -> Ints:
 class _Part:
     """A part as it is now, after whatever a tool has done to it."""
 
-    def __init__(self, file: Path, bounds: Ints, curve: str, like: CoarseMesh | None) -> None:
-        mesh = load(file, comm=SERIAL)
+    def __init__(self, file: Path, mesh: Mesh, bounds: Ints, curve: str, like: CoarseMesh | None) -> None:
         if mesh.curve != curve:
             mesh = mesh.reordered(curve)
         words = max(bounds.shape[1] - 1, mesh.keys.shape[1])
@@ -203,7 +205,7 @@ class _Survey(NamedTuple):
 
 
 def merge_octrees(parts: PartsFolder, output: Path) -> dict[str, Any]:
-    """Write the compact mesh, and give facts about it. Each part is read once to count, and once to copy."""
+    """Write the compact mesh, and give facts about it. Each part is verified and counted, and read again to copy."""
     with parts.arrays() as arrays, spills_beside(output, len(parts.names)) as make_spill:
         survey = _survey(parts, arrays)
         cells = _spill(parts, arrays, survey, make_spill)
@@ -213,10 +215,10 @@ def merge_octrees(parts: PartsFolder, output: Path) -> dict[str, Any]:
     return {"cells": survey.cells.total, "checksum": checksum, "restored": survey.is_intact}
 
 
-def _each_part(parts: PartsFolder, arrays: Mapping[str, Array]) -> Iterator[_Part]:
+def _each_part(parts: PartsFolder, arrays: Mapping[str, Array], read: Callable[[Path], Mesh]) -> Iterator[_Part]:
     coarse = None
     for number, file in enumerate(parts.files):
-        part = _Part(file, arrays[f"bounds_{number}"], parts.details["curve"], coarse)
+        part = _Part(file, read(file), arrays[f"bounds_{number}"], parts.details["curve"], coarse)
         coarse = part.mesh.coarse
         yield part
 
@@ -226,7 +228,8 @@ def _survey(parts: PartsFolder, arrays: Mapping[str, Array]) -> _Survey:
     starts, cell_counts, row_counts, checksums = [], [], [], []
     balances = set()
     words = 1
-    for part in _each_part(parts, arrays):
+    # The merged mesh takes its surface from the last part.
+    for part in _each_part(parts, arrays, lambda file: loaded(file, SERIAL, with_surface=file == parts.files[-1])):
         holes.append(part.dropped)
         starts.append(part.starts)
         cell_counts.append(part.counts(None))
@@ -263,7 +266,8 @@ def _spill(
     tree_offsets = np.zeros(survey.frame.coarse.tree_count + 1, np.int64)
     by_level = np.zeros(MAX_LEVEL + 1, np.int64)
     records = []
-    for number, part in enumerate(_each_part(parts, arrays)):
+    again = _each_part(parts, arrays, lambda file: read_unverified(file, SERIAL, with_surface=False)[1])
+    for number, part in enumerate(again):
         mesh = part.mesh
         ids = part.numbers(None, survey.cells.firsts[number])
         leaves.add(ids, {"keys": resize(mesh.keys, survey.frame.keys.shape[1]), "levels": mesh.levels})

@@ -21,6 +21,7 @@ from octmesh.io.files.publish import new_folder
 from octmesh.io.meshes.grid_file import grid_from, write_grid
 from octmesh.io.meshes.meshio_grid import to_meshio
 from octmesh.io.native.mesh_reader import is_octree, read_header
+from octmesh.io.native.mesh_writer import write_mesh
 from octmesh.io.native.outputs import checked_output, require_nothing_lost
 from octmesh.io.native.parts_folder import is_parts_folder, read_parts_folder
 from octmesh.loading import load
@@ -181,7 +182,8 @@ class _FromOctree:
             )
         for name in self._missing:
             self._missing[name] -= fields[name].sum()
-        xdmf = isinstance(target, Mesh) or read_header(target)[0].has_explicit_cells
+        header = None if isinstance(target, Mesh) else read_header(target)[0]
+        xdmf, shared = (header.has_explicit_cells, header.shared_surface) if header else (True, "")
         kept_rules = {name: rule for name, rule in mesh.field_rules.items() if name not in fields}
         mesh = dataclasses.replace(
             mesh, fields=dict(mesh.fields), tables=dict(mesh.tables), field_rules=kept_rules | self._chosen
@@ -191,6 +193,8 @@ class _FromOctree:
         if output is not None and mesh.rank == 0:
             require_nothing_lost(output, mesh.fields, mesh.tables)
         with progress.stage("write"):
+            if is_part and shared:
+                return mesh, write_mesh(mesh, mesh.checksum, output, with_xdmf=xdmf, shared_surface=shared)
             return mesh, [] if output is None else mesh.save(output, xdmf=xdmf)
 
 

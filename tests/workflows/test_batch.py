@@ -58,7 +58,7 @@ def test_a_sweep_gives_the_meshes_of_single_builds_on_two_processes(octmesh_comm
 
 def test_batch_takes_every_flag_of_build_and_can_sweep_it():
     build, batch = ({flag.name for flag in cli.commands[name].params} for name in ("build", "batch"))
-    assert set(SWEEPABLE) < build - {"as_toml"} < batch
+    assert set(SWEEPABLE) < build - {"as_toml", "overwrite"} < batch
 
 
 @pytest.mark.parametrize(

@@ -107,4 +107,4 @@ class Gaps(Feature):
             levels = _levels_for(brick, np.linalg.norm(steps, axis=1) / self.cells, level)
             yield immersion.touched_cells(crossings, levels - 1)
             wall_levels = np.minimum(wall_levels + 1, level)
-            visits = visits_at(triangles, wall_levels, brick, visits[np.unique(narrow)])
+            visits = visits_at(triangles, wall_levels, brick, visits[narrow[np.diff(narrow, prepend=-1) > 0]])

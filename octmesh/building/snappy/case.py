@@ -139,7 +139,7 @@ def _zones_alone(surfaces: Surfaces) -> dict[str, Any]:
     boxes = [surfaces.read(zone).bounds * zone.get("scale", 1) for zone in surfaces.zones]
     depths = [sum(bool((low <= box[0]).all() and (box[1] <= high).all()) for low, high in boxes) for box in boxes]
     # Among bodies the later one wins, and among zones the earlier.
-    zones = [surfaces.zones[index] for index in np.lexsort((-np.arange(len(boxes)), depths))]
+    zones = [surfaces.zones[index] for index in np.lexsort((-np.arange(len(boxes)), np.array(depths)))]
     surfaces.rules += [{"rule": "patch", "name": zone["name"], "level": zone["level"]} for zone in zones]
     faces = {unused_name(zone["name"], "fluid".__eq__): zone.get("faces", zone["name"]) for zone in zones}
     names = {"fluid*": NO_ZONE} | {f"{glob.escape(own)}_to_fluid*": name for own, name in faces.items()}

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Bytes, Ints
+from octmesh.base.arrays import Array, Bytes, Floats, Ints
 from octmesh.base.jit.decorators import kernel, signed
 from octmesh.io.files.streams import decoded
+from octmesh.io.inputs.decimals import read_number
 
 _END = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(\r\n|\n|\r)", re.IGNORECASE)
+_WORD = re.compile(rb"[^\0- ]+")
 _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "float": "f4", "double": "f8"}
 _TYPES |= {"uchar": "u1", "ushort": "u2", "uint": "u4", "float32": "f4", "float64": "f8"}
@@ -102,33 +104,65 @@ def _header(text: str, whole_numbers: Collection[str]) -> tuple[str, dict[str, _
 
 
 def _text_tables(body: bytes, elements: dict[str, _Element], wanted: Collection[str]) -> dict[str, dict[str, Column]]:
-    lines = [line for line in body.rstrip(b"\x1a").replace(b",", b".").splitlines() if line.strip()]
+    text = np.frombuffer(body.rstrip(b"\x1a"), np.uint8)
+    starts, firsts = np.empty((2, len(text) // 2 + 2), np.int64)  # Only the rows that get written take up memory.
+    word_count, line_count = _find_words(text, starts, firsts)
+    firsts[line_count] = word_count
     promised = sum(element.rows for element in elements.values())
-    if len(lines) != promised:
-        raise PlyError(f"its header promises {promised:,} rows, but it has {len(lines):,}")
+    if line_count != promised:
+        raise PlyError(f"its header promises {promised:,} rows, but it has {line_count:,}")
     tables = {}
     first = 0
     for name, element in elements.items():
         if name in wanted:
-            tables[name] = _text_table(name, element.properties, lines[first : first + element.rows])
+            tables[name] = _text_table(name, element.properties, text, starts, firsts[first : first + element.rows + 1])
         first += element.rows
     return tables
 
 
-def _text_table(name: str, properties: list[_Property], lines: list[bytes]) -> dict[str, Column]:
-    words = np.array(b" ".join(lines).split(), object)
-    widths = np.array([len(line.split()) for line in lines])
-    ends = np.cumsum(widths)
+@kernel
+def _find_words(text: Bytes, starts: Ints, firsts: Ints) -> tuple[int, int]:
+    """Write where each word starts, and the first word of each line that has any. Return how many there are of each."""
+    word_count = line_count = 0
+    is_in_word = is_in_line = False
+    for position, character in enumerate(text):
+        if character <= 32:
+            is_in_word = False
+            is_in_line &= character != 10 and character != 13
+        elif not is_in_word:
+            starts[word_count], firsts[line_count] = position, word_count
+            word_count, line_count = word_count + 1, line_count + (not is_in_line)
+            is_in_word = is_in_line = True
+    return word_count, line_count
+
+
+@kernel
+def _read_words(text: Bytes, starts: Ints, values: Floats) -> None:
+    """Read the number at each start. One that is hard, or is none, gives NaN."""
+    for index, start in enumerate(starts):
+        value, end, _ = read_number(text, start)
+        values[index] = value if end >= 0 else np.nan
+
+
+def _text_table(name: str, properties: list[_Property], text: Bytes, starts: Ints, firsts: Ints) -> dict[str, Column]:
+    """Take where the words start, and the first word of each row and of what follows."""
+    widths, ends = np.diff(firsts), firsts[1:]
 
     def reader(dtype: np.dtype) -> Callable[[Ints], Array]:
         def values_at(positions: Ints) -> Array:
-            try:
-                return words[positions].astype(dtype)
-            except (ValueError, OverflowError):
-                bad = next(position for position in positions if not _is_number(words[position], dtype))
-                row = np.searchsorted(ends, bad, "right") + 1
-                kind = "number" if dtype.kind == "f" else "whole number"
-                raise PlyError(f"{name} {row:,} has {decoded(words[bad][:40])!r}, which is no {kind}") from None
+            values = np.empty(len(positions))
+            _read_words(text, starts[positions], values)
+            is_read = ~np.isnan(values) if dtype.kind == "f" else (values == np.rint(values)) & (abs(values) < 2**53)
+            result = np.where(is_read, values, 0).astype(dtype)
+            for index in np.flatnonzero(~is_read):
+                word = next(_WORD.finditer(text.data, starts[positions[index]]))[0]
+                try:
+                    result[index] = (float if dtype.kind == "f" else int)(word.replace(b",", b"."))
+                except (ValueError, OverflowError):
+                    row = np.searchsorted(ends, positions[index], "right") + 1
+                    kind = "number" if dtype.kind == "f" else "whole number"
+                    raise PlyError(f"{name} {row:,} has {decoded(word[:40])!r}, which is no {kind}") from None
+            return result
 
         return values_at
 
@@ -141,7 +175,7 @@ def _text_table(name: str, properties: list[_Property], lines: list[bytes]) -> d
     positions = ends - widths
     for column in properties:
         require_none(positions >= ends, "fewer")
-        lengths = np.ones(len(lines), np.int64)
+        lengths = np.ones(len(widths), np.int64)
         if column.length_dtype is not None:
             lengths = reader(column.length_dtype)(positions)
             positions = positions + 1
@@ -151,14 +185,6 @@ def _text_table(name: str, properties: list[_Property], lines: list[bytes]) -> d
         positions = positions + lengths
     require_none(positions < ends, "more")
     return table
-
-
-def _is_number(word: bytes, dtype: np.dtype) -> bool:
-    try:
-        np.array([word], object).astype(dtype)
-    except (ValueError, OverflowError):
-        return False
-    return True
 
 
 def _binary_tables(

@@ -25,15 +25,21 @@ def text_of(value: object) -> str:
 def member_of(group: h5py.Group, name: str, kind: type = h5py.Group) -> Any:
     """Nothing that leads to another file, or that would have HDF5 load a plug-in, gets past here."""
     is_plain = isinstance(name, str) and "/" not in name and isinstance(group.get(name, getlink=True), h5py.HardLink)
-    require(is_plain and isinstance(member := group[name], kind), f"{group.name.rstrip('/')}/{name} is missing")
-    if kind is h5py.Dataset:
-        require(not member.is_virtual and not member.external, f"{member.name} points into another file")
-        properties = member.id.get_create_plist()
-        filters = {properties.get_filter(index)[0] for index in range(properties.get_nfilters())}
-        require(filters <= _BUILT_IN_FILTERS, f"{member.name} is packed with a plug-in, and only gzip can be read")
-        require(member.shape and member.dtype.kind in "iufS", f"{member.name} is not an array of plain values")
-        require(member.id.get_storage_size() * _MOST_PACKING >= member.nbytes, f"{member.name} was never written")
-    return member
+    if not (is_plain and isinstance(member := group[name], kind)):
+        raise ValueError(f"{group.name.rstrip('/')}/{name} is missing")
+    return plain_dataset(member) if kind is h5py.Dataset else member
+
+
+def plain_dataset(dataset: h5py.Dataset) -> h5py.Dataset:
+    """Refuse one that is not simply in the file."""
+    name, properties = dataset.name, dataset.id.get_create_plist()
+    is_elsewhere = properties.get_layout() == h5py.h5d.VIRTUAL or properties.get_external_count()
+    require(not is_elsewhere, f"{name} points into another file")
+    filters = {properties.get_filter(index)[0] for index in range(properties.get_nfilters())}
+    require(filters <= _BUILT_IN_FILTERS, f"{name} is packed with a plug-in, and only gzip can be read")
+    require(dataset.shape and dataset.dtype.kind in "iufS", f"{name} is not an array of plain values")
+    require(dataset.id.get_storage_size() * _MOST_PACKING >= dataset.nbytes, f"{name} was never written")
+    return dataset
 
 
 def array_of(
@@ -52,9 +58,14 @@ def array_of(
         require(fits, f"{dataset.name} has shape {dataset.shape}")
     native = dataset.dtype.newbyteorder("=")
     require(dtype is None or native == dtype, f"{dataset.name} has type {dataset.dtype}")
+    return rows_in(dataset, rows)
+
+
+def rows_in(dataset: h5py.Dataset, rows: slice | None) -> Array:
+    """Read some or all rows of a plain dataset, in this machine's byte order."""
     size = dataset.nbytes if rows is None else dataset.nbytes // max(len(dataset), 1) * (rows.stop - rows.start)
     require_memory(size, f"loading the mesh's {dataset.name}", "use a machine with more, or more nodes")
-    return np.asarray(dataset[rows or ()], native)
+    return np.asarray(dataset[rows or ()], dataset.dtype.newbyteorder("="))
 
 
 def rows_of(group: h5py.Group, name: str, count: int, rows: slice | None) -> Array:

@@ -14,7 +14,9 @@ FORMAT_VERSION = 3
 BUILT = "built"
 # That of a field for which the user has chosen a rule.
 RULE = "rule"
-ATTRIBUTES = ("format", "format_version", "octmesh_version", "block", "options")
+# The file beside the parts of a mesh that has their surface and zones, and the attribute by which they know it.
+SURFACE_FILE, SHARED_SURFACE = "parts.surface", "shared_surface"
+ATTRIBUTES = ("format", "format_version", "octmesh_version", "block", "options", SHARED_SURFACE)
 GROUPS = ("coarse", "forest", "holes", "fields", "tables", "surface", "zones", "fitted", "explicit")
 _OF_WALLS = ("cut_cells", "face_centroids", "links_d2q9", "links_d3q19", "links_d3q27")
 BUILT_TABLES = ("faces", *_OF_WALLS, *(f"block_{name}" for name in _OF_WALLS))

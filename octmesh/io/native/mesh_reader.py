@@ -1,7 +1,8 @@
 """Reading a mesh file, which is never trusted.
 
 Types, shapes, offsets and level ranges are verified here, so that no kernel can be led outside an array. Whether
-the cells tile the domain is left to `forest.validity`. Data is only ever read from the file itself.
+the cells tile the domain is left to `forest.validity`. Data is only ever read from the file itself, and
+for a part from its folder's surface file.
 """
 
 import bisect
@@ -26,7 +27,7 @@ from octmesh.forest.fields.tables import Table, checked_table
 from octmesh.forest.forest import Forest
 from octmesh.io.native import xdmf
 from octmesh.io.native.coarse_reader import read_coarse
-from octmesh.io.native.datasets import array_of, member_of, require, rows_of, text_of
+from octmesh.io.native.datasets import array_of, member_of, plain_dataset, require, rows_in, rows_of, text_of
 from octmesh.io.native.fitted_group import fitted_fields, read_fitted, read_fitted_report
 from octmesh.io.native.mesh_file import (
     ATTRIBUTES,
@@ -36,7 +37,9 @@ from octmesh.io.native.mesh_file import (
     FORMAT_VERSION,
     GROUPS,
     RULE,
+    SHARED_SURFACE,
     SUFFIXES,
+    SURFACE_FILE,
     XDMF_SUFFIXES,
     mesh_path,
 )
@@ -46,7 +49,7 @@ from octmesh.io.native.surface_group import read_surface_group, read_zones
 from octmesh.keys.cells import Leaves
 from octmesh.keys.layout import word_count
 from octmesh.mesh_data import MeshData, Scope
-from octmesh.parallel.communicator import Communicator
+from octmesh.parallel.communicator import SERIAL, Communicator
 from octmesh.parallel.markers import share_of
 from octmesh.surface.surface import Surface
 
@@ -69,6 +72,8 @@ class Header(NamedTuple):
     has_explicit_cells: bool
     fitted_report: MeshReport | None
     fitted_fields: list[str]
+    # Of a part whose surface is in its folder.
+    shared_surface: str
 
 
 def is_octree(source: object) -> bool:
@@ -84,15 +89,16 @@ def is_octree(source: object) -> bool:
 
 def read_header(path: str | os.PathLike[str]) -> tuple[Header, Surface | None]:
     with _opened(path) as file:
-        return _header(file, _resolved(path), None), _surface(file)
+        return _header(file, _resolved(path), None), _surfaces(file, _resolved(path))[0]
 
 
-def read_mesh(path: str | os.PathLike[str], comm: Communicator) -> tuple[Header, MeshData]:
-    """Collective. Each rank reads an equal share of the cells."""
+def read_mesh(
+    path: str | os.PathLike[str], comm: Communicator, *, with_surface: bool = True
+) -> tuple[Header, MeshData]:
+    """Read an equal share of the cells on each rank. This is collective."""
     with _opened(path) as file:
         header = _header(file, _resolved(path), comm)
-        surface = _surface(file)
-        zones = read_zones(file)
+        surface, zones = _surfaces(file, header.path) if with_surface else (None, ())
         coarse = header.coarse
         leaves, places, count = _leaves(member_of(file, "forest"), coarse, comm)
         holes, hole_places, _ = _leaves(member_of(file, "holes"), coarse, comm)
@@ -124,28 +130,30 @@ def users_data(path: Path, known_fields: Collection[str], known_tables: Collecti
 def data_fault(path: str | os.PathLike[str], comm: Communicator, skipped: Collection[str] = ()) -> str | None:
     """Collective. The first dataset whose bits do not have the sum that it records, outside the `skipped` groups."""
     with _opened(path) as file:
-        names: list[str] = []
-        file.visit(names.append)  # This follows no link but hard ones.
-        recorded = {}
-        sums = []
-        for name in names:
-            if isinstance(file[name], h5py.Dataset) and SUM in file[name].attrs and name.split("/")[0] not in skipped:
-                folder, _, last = name.rpartition("/")
-                sums.append(_sum_of_share(file[folder or "/"], last, comm))
-                recorded[name] = int(file[name].attrs[SUM])
+        return _data_fault(file, comm, skipped)
+
+
+def _data_fault(file: h5py.File, comm: Communicator, skipped: Collection[str]) -> str | None:
+    names: list[str] = []
+    file.visit(names.append)  # This follows no link but hard ones.
+    recorded = {}
+    sums = []
+    for name in (name for name in names if name.split("/")[0] not in skipped):
+        if isinstance(member := file[name], h5py.Dataset) and (expected := member.attrs.get(SUM)) is not None:
+            sums.append(_sum_of_share(plain_dataset(member), comm))
+            recorded[name] = int(expected)
     for (name, expected), actual in zip(recorded.items(), comm.total(sums) % 2**32, strict=True):
         if actual != expected:
             return f"/{name} has changed since it was saved (if on purpose, delete its attribute {SUM})"
     return None
 
 
-def _sum_of_share(group: h5py.Group, name: str, comm: Communicator) -> int:
+def _sum_of_share(dataset: h5py.Dataset, comm: Communicator) -> int:
     """The bit sum of this rank's rows of a dataset, read a few megabytes at a time."""
-    dataset = member_of(group, name, h5py.Dataset)
     share = share_of(len(dataset), comm)
     step = _SUMMED_BYTES * len(dataset) // max(dataset.nbytes, 1) + 1
     spans = (slice(start, min(start + step, share.stop)) for start in range(share.start, share.stop, step))
-    return sum(bit_sum(array_of(group, name, None, None, span)) for span in spans) % 2**32
+    return sum(bit_sum(rows_in(dataset, span)) for span in spans) % 2**32
 
 
 def _resolved(given: str | os.PathLike[str]) -> Path:
@@ -211,6 +219,7 @@ def _header(file: h5py.File, path: Path, comm: Communicator | None) -> Header:
         has_explicit_cells="explicit" in file,
         fitted_report=read_fitted_report(file),
         fitted_fields=list(fitted_fields(file)),
+        shared_surface=text_of(file.attrs.get(SHARED_SURFACE, "")),
     )
 
 
@@ -266,7 +275,17 @@ def _table(group: h5py.Group, cell_count: int, comm: Communicator) -> Table:
     return checked_table(group.name, table | {"cell": table["cell"] - share.start}, share.stop - share.start)
 
 
-def _surface(file: h5py.File) -> Surface | None:
-    if file.get("surface", getlink=True) is None:
-        return None
-    return read_surface_group(member_of(file, "surface"))
+def _surfaces(file: h5py.File, path: Path) -> tuple[Surface | None, tuple[Surface, ...]]:
+    """Read the surface and the zones."""
+    if file.get("surface", getlink=True) is not None:
+        return read_surface_group(member_of(file, "surface")), read_zones(file)
+    if SHARED_SURFACE not in file.attrs:
+        return None, read_zones(file)
+    beside = path.resolve().with_name(SURFACE_FILE)
+    if not beside.is_file():
+        raise OctmeshError(f"{path} is a part, whose surface is in the file {SURFACE_FILE}; copy that beside it")
+    with _opened(beside) as shared:
+        if shared.attrs[SHARED_SURFACE] != file.attrs[SHARED_SURFACE]:
+            raise OctmeshError(f"{beside} is of another mesh than {path.name}; copy that of the part's own folder")
+        require(not (fault := _data_fault(shared, SERIAL, ())), fault or "")
+        return read_surface_group(member_of(shared, "surface")), read_zones(shared)

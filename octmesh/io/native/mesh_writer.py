@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import json
 import math
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -42,7 +43,16 @@ from octmesh.io.native.explicit import (
     Write,
 )
 from octmesh.io.native.fitted_group import fitted_datasets, fitted_description
-from octmesh.io.native.mesh_file import BUILT, FORMAT_NAME, FORMAT_VERSION, RULE, XDMF_SUFFIX, viewer_path
+from octmesh.io.native.mesh_file import (
+    BUILT,
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    RULE,
+    SHARED_SURFACE,
+    SURFACE_FILE,
+    XDMF_SUFFIX,
+    viewer_path,
+)
 from octmesh.io.native.outputs import viewers_files
 from octmesh.io.native.slabs import SUM, Slab, SlabWriter, fixed_text, opened_to_write, reserve, store
 from octmesh.io.native.surface_group import write_surface, write_zones
@@ -82,12 +92,20 @@ def estimated_size(coarse: CoarseMesh, cells: int, data: int, triangles: int, po
 
 
 def write_mesh(
-    mesh: MeshData, checksum: str, path: Path, *, with_xdmf: bool, write_viewer: Callable[[Path], object] | None = None
+    mesh: MeshData,
+    checksum: str,
+    path: Path,
+    *,
+    with_xdmf: bool,
+    write_viewer: Callable[[Path], object] | None = None,
+    shared_surface: str = "",
 ) -> list[Path]:
     """Collective. Write and publish the files, and list them. The first rank lays the file out, and all fill it.
 
-    `write_viewer` writes the file that stands in for XDMF, to the path that it is given.
+    `write_viewer` writes the file that stands in for XDMF, to the path that it is given. A part has the
+    name of its folder's `shared_surface` in place of its surface and zones.
     """
+    mesh = dataclasses.replace(mesh, surface=None, zones=()) if shared_surface else mesh
     forest = mesh.forest
     comm = forest.comm
     by_leaf: dict[str, Array] = _leaf_datasets(forest.leaves.keys, forest.leaves.levels, storable(mesh.fields))
@@ -116,7 +134,7 @@ def write_mesh(
     layout |= {name: ((int(row_offsets[name][-1]), *values.shape[1:]), values.dtype) for name, values in ragged.items()}
     if explicit:
         layout |= explicit.layout
-    with _filling(mesh, mesh.built, checksum, path, whole, layout) as (write, new_file):
+    with _filling(mesh, mesh.built, checksum, path, whole, layout, shared_surface) as (write, new_file):
 
         def write_span(span: slice) -> None:
             first = forest.first_index + span.start
@@ -131,6 +149,18 @@ def write_mesh(
         if write_viewer:
             write_viewer(viewer_path(new_file))
     return [path] + [sidecar] * bool(explicit) + [viewer_path(path)] * bool(write_viewer)
+
+
+def write_shared_surface(mesh: MeshData, folder: Path) -> str:
+    """Write the surface and the zones once for all parts in a folder, and return their name. None gives no name."""
+    if mesh.surface is None:
+        return ""
+    name = f"{zlib.crc32(np.ascontiguousarray(mesh.surface.triangles).data):08x}"
+    with writing(folder / SURFACE_FILE), opened_to_write(folder / SURFACE_FILE, "w") as file:
+        _set(file, format=FORMAT_NAME, format_version=FORMAT_VERSION, **{SHARED_SURFACE: name})
+        write_surface(file.create_group("surface"), mesh.surface)
+        write_zones(file, mesh.zones)
+    return name
 
 
 class SpilledCells(NamedTuple):
@@ -216,7 +246,13 @@ def _ragged_datasets(mesh: MeshData) -> dict[str, Array]:
 
 @contextlib.contextmanager
 def _filling(
-    mesh: MeshData, built: Mapping[str, Scope], checksum: str, path: Path, whole: dict[str, Array], layout: Layout
+    mesh: MeshData,
+    built: Mapping[str, Scope],
+    checksum: str,
+    path: Path,
+    whole: dict[str, Array],
+    layout: Layout,
+    shared_surface: str = "",
 ) -> Iterator[tuple[Write, Path]]:
     """Collective. Lay a file out, give write(dataset, first row, rows) and its path, and publish it at the end.
 
@@ -229,6 +265,8 @@ def _filling(
         if comm.rank == 0:
             with opened_to_write(new_file, "w") as file:
                 _write_description(file, mesh, checksum)
+                if shared_surface:
+                    _set(file, **{SHARED_SURFACE: shared_surface})
                 store(file, **whole)
                 slabs = {name: reserve(file, name, *form) for name, form in layout.items()}
                 for name, scope in built.items():

@@ -14,6 +14,7 @@ import numpy as np
 
 from octmesh.base.arrays import Array
 from octmesh.base.errors import OctmeshError, reason
+from octmesh.io.native.mesh_file import SURFACE_FILE
 
 LIST_NAME, ARRAYS_NAME = "parts.json", "interfaces.npz"
 _FORMAT, _VERSION = "octmesh parts", 1
@@ -56,6 +57,8 @@ class PartsFolder:
         """Copy all else to a folder, for new versions of the parts."""
         for name in (LIST_NAME, ARRAYS_NAME):
             shutil.copyfile(self.folder / name, folder / name)
+        if (self.folder / SURFACE_FILE).exists():
+            shutil.copyfile(self.folder / SURFACE_FILE, folder / SURFACE_FILE)
         return PartsFolder(folder, self.kind, self.names, self.details)
 
     @contextlib.contextmanager
