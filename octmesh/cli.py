@@ -85,12 +85,12 @@ def build(surfaces: tuple[str, ...], as_toml: bool, as_json: bool, quiet: bool, 
 
     def work() -> Report:
         from octmesh.building import pipeline
-        from octmesh.workflows import reports
+        from octmesh.workflows import surface_reports
 
         job = _job(surfaces, flags)
         job = job._replace(spec=job.spec.changed(output=job.spec.output.path or ("." if job.is_saved else None)))
         start_clock()
-        return reports.build_report(pipeline.run(job, measure_parts=True))
+        return surface_reports.build_report(pipeline.run(job, measure_parts=True))
 
     def translate() -> Report:
         from octmesh.building.sources import case_text
@@ -147,10 +147,10 @@ def inspect(surfaces: tuple[str, ...], edges: str | None, skin: str | None, as_j
     """
 
     def work() -> Report:
-        from octmesh.workflows import reports
+        from octmesh.workflows import surface_reports
 
         start_clock()
-        return reports.inspect_report(surfaces, edges, skin)
+        return surface_reports.inspect_report(surfaces, edges, skin)
 
     run(work, summaries.inspect_summary, as_json, quiet)
 

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import octmesh
 from octmesh.base import progress
 from octmesh.base.jit import kernel_list, kernels, numba_internals, signatures
+from octmesh.base.jit.decorators import declared
 from octmesh.base.jit.kernel_list import Entry
 from octmesh.building.fields import field_named
 from octmesh.io.exports.formats import FORMATS
@@ -61,7 +62,7 @@ def all_kernels() -> dict[str, kernels.Kernel]:
     for path in PACKAGE.rglob("*.py"):
         if re.search(r"^@\w*kernel$", path.read_text(encoding="utf-8"), re.MULTILINE):
             importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
-    return {name: kernel for name, kernel in kernels.by_name.items() if name.startswith("octmesh.")}
+    return {name: kernels.named(name) for name in list(declared) if name.startswith("octmesh.")}
 
 
 def cached_entries() -> set[Entry]:

@@ -1,6 +1,6 @@
 """One build from start to end: files → surface → cells to split → forest → kinds → fields → files.
 
-This only puts the stages in order, and times them.
+This only puts the stages in order, and times them. The fitter and series are imported only where they are needed.
 """
 
 import dataclasses
@@ -23,9 +23,7 @@ from octmesh.building.checks.resolution import MOST_EXTRA_LEVELS
 from octmesh.building.fields.computing import with_fields
 from octmesh.building.fitted.layout import Layout, layout_of
 from octmesh.building.fitted.planning import planned_stacks
-from octmesh.building.fitted.stage import marks_file, with_fitted_wall
 from octmesh.building.moving.memo import Memo
-from octmesh.building.moving.series import require_series, write_series
 from octmesh.building.patch_types import typed_patches, with_caps_typed
 from octmesh.building.refinement import Refinement, rule_levels
 from octmesh.building.sizes import MeshSize, mesh_size, require_room_for_fields, require_sensible_parts
@@ -41,7 +39,7 @@ from octmesh.io.exports.formats import FORMATS
 from octmesh.io.files.publish import require_writable
 from octmesh.io.files.streams import stem_of
 from octmesh.io.inputs.points import write_lines
-from octmesh.io.native.mesh_file import viewer_path
+from octmesh.io.native.mesh_file import marks_file, viewer_path
 from octmesh.io.native.outputs import checked_output, require_nothing_lost
 from octmesh.keys.cells import Cells
 from octmesh.mesh import Mesh
@@ -98,6 +96,8 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
             sliding = tuple(zone.sources[0].name for zone in inputs.zones[len(spec.surfaces.zones) :])
             spec = dataclasses.replace(spec, patches=dataclasses.replace(spec.patches, sliding=sliding))
             if job.series:
+                from octmesh.building.moving.series import require_series
+
                 require_series(job.series, job, [inputs.surface, *inputs.zones], output, comm.rank)
             comm.total(0)  # No rank's wait for a slower reader should count as time for the tree.
         if not spec.sizing.tag:
@@ -158,6 +158,8 @@ def run(job: Job, *, measure_parts: bool = False) -> Outcome:
                     quality = mesh.part_quality(spec.parts.count, weights=weights)
         files: list[Path] = []
         if job.series and output is not None:
+            from octmesh.building.moving.series import write_series
+
             files, facts["series"] = write_series(job.series, mesh, spec, output)
         elif output is not None:
             with progress.stage("write"):
@@ -255,6 +257,8 @@ def _annotated(
         with progress.stage("skin"):
             facts["skin"] = describe_skin(immersion, walls, spec)
     if spec.wall.is_fitted:
+        from octmesh.building.fitted.stage import with_fitted_wall
+
         mesh, facts["fluid"] = with_fitted_wall(mesh, Checks(walls, spec, attempts_left), layout, spec, output)
         del walls
         return with_fields(spec.data.fields, mesh, None)[0], facts

@@ -151,6 +151,8 @@ class Brick(CoarseMesh):
 def _z_order(counts: tuple[int, ...]) -> Ints:
     """The grid position of each tree id."""
     positions = np.indices(counts).reshape(len(counts), -1).T
+    if len(positions) == 1:  # So `info` of most meshes needs no kernel.
+        return positions.copy()
     level = (max(counts) - 1).bit_length()
     return positions[rows.argsort(encode(positions / 2**level, level).view(np.int64))]
 

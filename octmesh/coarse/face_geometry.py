@@ -54,17 +54,21 @@ def face_middles(coarse: CoarseMesh, cells: Cells, faces: Array) -> Floats:
     return coarse.place(cells.trees, lows + EDGE_LENGTHS[cells.levels, None] * _middles(coarse.dimension)[types, faces])
 
 
+def box_face_areas(coarse: CoarseMesh) -> Floats:
+    """Return the area of each face of a Cartesian mesh's tree."""
+    return np.repeat([np.delete(coarse.grid_scale, axis).prod() for axis in range(coarse.dimension)], 2)
+
+
 def _lows(coarse: CoarseMesh, cells: Cells) -> tuple[Floats, Bytes]:
     keys, types = coarse.in_cubes(cells)
     return points_in_cells(keys, cells.levels, np.zeros((1, coarse.dimension)))[:, 0], types
 
 
 def _of_boxes(coarse: CoarseMesh, cells: Cells, faces: Array) -> FaceGeometry:
-    areas = np.repeat([np.delete(coarse.grid_scale, axis).prod() for axis in range(coarse.dimension)], 2)
     normals = np.zeros((2 * coarse.dimension, 3))
     for axis, name in enumerate(coarse.axis_names[: coarse.dimension]):
         normals[2 * axis : 2 * axis + 2, "xyz".index(name)] = -1, 1
-    return FaceGeometry(areas[faces], normals.take(faces, axis=0), face_middles(coarse, cells, faces))
+    return FaceGeometry(box_face_areas(coarse)[faces], normals.take(faces, axis=0), face_middles(coarse, cells, faces))
 
 
 def _integrated(coarse: CoarseMesh, cells: Cells, faces: Array) -> FaceGeometry:

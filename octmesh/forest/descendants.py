@@ -41,6 +41,11 @@ class Descendants:
         return finer[np.argsort(self.sources[finer], kind="stable")]
 
     @cached_property
+    def family_bounds(self) -> Ints:
+        """The places in `finer` where a source's cells start, and the end."""
+        return np.flatnonzero(np.diff(self.sources[self.finer], prepend=-1, append=-1))
+
+    @cached_property
     def shares(self) -> Floats:
         """Each cell's share of its source's volume."""
         coarse, leaves = self.forest.coarse, self.forest.leaves

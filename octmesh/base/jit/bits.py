@@ -1,23 +1,38 @@
-"""The processor's bit-counting instructions, for use inside kernels. They take and give int64."""
+"""The processor's bit-counting instructions, for use inside kernels. They take and give int64. A zero has 64 zeros."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
-
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from typing import Any, cast
 
 
-def _instruction(emit: Callable[[Any, Any], Any]) -> Callable[[Any], int]:
-    def signature_and_code(_: Any, value: Any) -> Any:
-        return types.int64(types.int64), lambda _, builder, __, arguments: emit(builder, arguments[0])
+class _Instruction:
+    """As with a helper, numba is needed only once it asks for the type."""
 
-    return intrinsic(signature_and_code)
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    @property
+    def _numba_type_(self) -> Any:
+        return _dispatcher(self._name)._numba_type_
 
 
-# With this flag the count of a zero is defined, as 64.
-_ZERO_IS_DEFINED = ir.Constant(ir.IntType(1), 0)
+@functools.cache
+def _dispatcher(name: str) -> Any:
+    from llvmlite import ir
+    from numba import types
+    from numba.extending import intrinsic
 
-count_ones = _instruction(lambda builder, value: builder.ctpop(value))
-trailing_zeros = _instruction(lambda builder, value: builder.cttz(value, _ZERO_IS_DEFINED))
-leading_zeros = _instruction(lambda builder, value: builder.ctlz(value, _ZERO_IS_DEFINED))
+    from octmesh.base.jit.kernels import helper_dispatcher
+
+    is_zero_undefined = [] if name == "ctpop" else [ir.Constant(ir.IntType(1), 0)]
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, name)(arguments[0], *is_zero_undefined)
+
+    instruction = intrinsic(lambda _, value: (types.int64(types.int64), emit))
+    return helper_dispatcher(lambda value: instruction(value), is_inlined=True)
+
+
+count_ones, trailing_zeros, leading_zeros = (
+    cast(Callable[[Any], int], _Instruction(name)) for name in ("ctpop", "cttz", "ctlz")
+)

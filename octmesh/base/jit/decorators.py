@@ -1,21 +1,21 @@
 """The only way that octmesh compiles loops: `kernel` for those called from Python, `helper` inside them.
 
-Kernels release the GIL, never use fast math, compile on first use and are cached on disk. Importing
-this module imports numba, so nothing that `--help` needs may import it.
+Kernels release the GIL, never use fast math, compile on first use and are cached on disk. numba is imported only
+once a kernel is called, and a helper is set up only once a kernel is compiled with it.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
-from octmesh.base.jit import kernels, numba_internals
+from octmesh.base.system import forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+# The kernels of the modules that have been imported, by their full names, and whether each allocates.
+declared: dict[str, tuple[Callable[..., Any], bool]] = {}
 
 # Wraps an index that cannot be negative, which spares a hot loop the test for counting from the end.
 unsigned = cast(Callable[[int], int], np.uint64)
@@ -35,30 +35,44 @@ def allocating_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A function that is inlined into kernels. It cannot allocate, and Python cannot call it."""
-    return _compiled_with_callers(function, is_inlined=True)
+    return cast(Function, _Helper(function, is_inlined=True))
 
 
 def rare_helper(function: Function) -> Function:
     """A helper that is called, not inlined. For a long one that seldom runs, each copy would only cost compile time."""
-    return _compiled_with_callers(function, is_inlined=False)
+    return cast(Function, _Helper(function, is_inlined=False))
 
 
-def _compiled_with_callers(function: Function, *, is_inlined: bool) -> Function:
-    if not numba_internals.IS_KNOWN:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
-    dispatcher = numba.njit(**_OPTIONS, **numba_internals.helper_options(is_inlined=is_inlined))(function)
-    numba_internals.patch_helper(dispatcher)
-    return cast(Function, dispatcher)
+class _Helper:
+    """numba takes an object with this attribute for what that describes."""
+
+    def __init__(self, function: Callable[..., Any], *, is_inlined: bool) -> None:
+        self._function, self._is_inlined = function, is_inlined
+        self._dispatcher: Any = None
+
+    @property
+    def _numba_type_(self) -> Any:
+        from octmesh.base.jit import kernels
+
+        self._dispatcher = self._dispatcher or kernels.helper_dispatcher(self._function, is_inlined=self._is_inlined)
+        return self._dispatcher._numba_type_
 
 
 def _compiled_on_use(function: Function, *, allocates: bool) -> Function:
-    options = _OPTIONS
-    if numba_internals.IS_KNOWN:
-        options = options | numba_internals.kernel_options(allocates=allocates)
-    registered = kernels.register(function, options)
+    if function.__closure__:
+        raise TypeError(f"the kernel {function.__qualname__} must be defined at its module's top, to have a name")
+    name = f"{function.__module__}.{function.__qualname__}"
+    declared[name] = function, allocates
+
+    @functools.cache
+    def loaded() -> Any:
+        with forks.postponed():
+            from octmesh.base.jit import kernels
+
+        return kernels.of(name, function, allocates=allocates)
 
     @functools.wraps(function)
     def call(*arguments: object) -> Any:
-        return registered.dispatcher(*arguments)
+        return loaded().dispatcher(*arguments)
 
     return cast(Function, call)

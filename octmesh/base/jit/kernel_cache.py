@@ -26,8 +26,8 @@ from octmesh.base.system.locks import locked
 
 _PACKAGE_PARENT = Path(__file__).parents[3]
 _IMPORT = re.compile(rb"^from (octmesh[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-# It and what it imports decide when a kernel is compiled, but not to what.
-_NOT_IN_DIGESTS = "octmesh.base.jit.kernels"
+# It has the compiler's options, so it counts in every digest.
+_COMPILER = "octmesh.base.jit.numba_internals"
 
 
 class Folders(NamedTuple):
@@ -118,7 +118,7 @@ def source_digest(function: Callable[..., Any]) -> str:
 @functools.cache
 def _digest_from(source: Path) -> str:
     visited = set()
-    pending = [source]
+    pending = [source, _file_of(_COMPILER)]
     while pending:
         if (path := pending.pop()) not in visited:
             visited.add(path)
@@ -137,7 +137,7 @@ def _scan(path: Path) -> tuple[bytes, list[Path]]:
         imported.append(origin.decode())
         if _file_of(origin.decode()).name == "__init__.py":
             imported += [f"{origin.decode()}.{name}" for name in re.findall(r"\w+", names.decode())]
-    return hashlib.sha256(source).digest(), [_file_of(module) for module in imported if module != _NOT_IN_DIGESTS]
+    return hashlib.sha256(source).digest(), [_file_of(module) for module in imported]
 
 
 @functools.cache

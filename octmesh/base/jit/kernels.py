@@ -19,9 +19,10 @@ from numba.core import event
 from octmesh.base import progress
 from octmesh.base.errors import OctmeshError, reason
 from octmesh.base.jit import numba_internals, signatures
+from octmesh.base.jit.decorators import declared
 from octmesh.base.jit.kernel_cache import KernelCache, source_digest
 from octmesh.base.jit.kernel_list import Entry
-from octmesh.base.jit.numba_internals import Signature
+from octmesh.base.jit.numba_internals import PUBLIC_OPTIONS, Signature
 from octmesh.base.system import address_space, forks
 
 
@@ -38,32 +39,37 @@ class Lookahead(Protocol):
 
 
 lookahead: ContextVar[Lookahead | None] = ContextVar("lookahead", default=None)
-# Those of the modules that have been imported, by their full names.
-by_name: dict[str, "Kernel"] = {}
+_by_function: dict[Callable[..., Any], "Kernel"] = {}
 # What this process has called, in the order of the first calls.
 used: dict[Entry, None] = {}
 # Taken before any lock file, and that before numba's own lock.
 _turn = threading.RLock()
 
 
-def register(function: Callable[..., Any], options: dict[str, Any]) -> "Kernel":
-    if function.__closure__:
-        raise TypeError(f"the kernel {function.__qualname__} must be defined at its module's top, to have a name")
-    kernel = Kernel(function, options)
-    by_name[kernel.name] = kernel
-    return kernel
+def of(name: str, function: Callable[..., Any], *, allocates: bool) -> "Kernel":
+    options = PUBLIC_OPTIONS | (numba_internals.kernel_options(allocates=allocates) if numba_internals.IS_KNOWN else {})
+    return _by_function.setdefault(function, Kernel(name, function, options))
 
 
 def named(name: str) -> "Kernel":
     importlib.import_module(name.rpartition(".")[0])
-    return by_name[name]
+    function, allocates = declared[name]
+    return of(name, function, allocates=allocates)
+
+
+def helper_dispatcher(function: Callable[..., Any], *, is_inlined: bool) -> Any:
+    if not numba_internals.IS_KNOWN:
+        return numba.njit(**PUBLIC_OPTIONS)(function)
+    dispatcher = numba.njit(**PUBLIC_OPTIONS, **numba_internals.helper_options(is_inlined=is_inlined))(function)
+    numba_internals.patch_helper(dispatcher)
+    return dispatcher
 
 
 class Kernel:
     """A command pays only for the kernels that it uses, even to look for their caches."""
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self.name = f"{function.__module__}.{function.__qualname__}"
+    def __init__(self, name: str, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self.name = name
         self._function = function
         self._options = options
         self._dispatcher: Any = None

@@ -20,6 +20,8 @@ Signature: TypeAlias = tuple[Any, ...]
 _KNOWN_VERSIONS = [(0, minor) for minor in range(61, 69)]
 IS_KNOWN = numba.version_info.short in _KNOWN_VERSIONS
 
+# These hold for any release.
+PUBLIC_OPTIONS = {"nogil": True, "error_model": "numpy"}
 _OPTIONS = {"no_cfunc_wrapper": True, "no_rewrites": True}
 # What numba says of code that makes an array while reference counting is off.
 _SIGNS_OF_ALLOCATION = ("NRT required", "Only accept returning of array passed into the function")

@@ -31,6 +31,7 @@ from octmesh.fitting.target import Target
 from octmesh.forest.forest import Forest
 from octmesh.immersed.walls import Walls
 from octmesh.io.inputs.points import write_lines
+from octmesh.io.native.mesh_file import marks_file
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.mesh import Mesh
 from octmesh.parallel.communicator import joined
@@ -43,11 +44,6 @@ _OPENING_ERROR = 0.05
 # Of the wall: more than lies in the wedges round wheels on a floor.
 _CLOSED_CLEARANCE = 0.03
 _LEAST_ON_SURFACE = 0.5
-
-
-def marks_file(output: Path) -> Path:
-    """Name the file in which a build shows what it could not fit."""
-    return output.with_name(f"{output.stem}-unfitted.vtk")
 
 
 def with_fitted_wall(

@@ -12,17 +12,19 @@ import numpy as np
 
 from octmesh.base.arrays import Array, Floats, Ints
 from octmesh.base.caching import cached_property
+from octmesh.base.jit.decorators import kernel, unsigned
 from octmesh.coarse.volumes import sub_cell_volumes
 from octmesh.forest.descendants import Descendants, Families, Groups, as_columns, from_columns, morton_children
 from octmesh.forest.fields.halos import Halos
-from octmesh.forest.fields.slopes import limiting_factors
+from octmesh.forest.fields.slopes import clipped, limiting_factor
 from octmesh.forest.forest import Forest
 from octmesh.keys.cells import Cells
+from octmesh.parallel.threads import map_threads, spans
 from octmesh.shapes.cube import corner_offsets
 
 # What a sub-cell hands down, along the last axis of a state.
-_VALUE, _LOW, _HIGH = range(3)
-_SLOPES = slice(3, None)
+_VALUE, _LOW, _HIGH, _SLOPES = range(4)
+_VALUES_AT_ONCE = 2**14
 
 
 def has_blocks(shape: tuple[int, ...], block: tuple[int, ...]) -> bool:
@@ -40,6 +42,10 @@ class _Layout:
         self.holders: Ints = np.asarray(np.ravel_multi_index(tuple(halved.T // 2), block), np.int64)
         self.members = np.argsort(self.holders, kind="stable").reshape(len(places), -1)  # The reverse.
         self.offsets = halved % 2 / 2 - 0.25  # From the holder's centre, in its size.
+        # In a block with a halo, laid out flat: each sub-cell's place, and the steps along the axes and to all around.
+        self.strides = np.array([math.prod(count + 2 for count in block[axis + 1 :]) for axis in range(len(block))])
+        self.inner = (places + 1) @ self.strides
+        self.around = (np.indices((3,) * len(block)).reshape(len(block), -1).T - 1) @ self.strides
 
 
 _layout = functools.cache(_Layout)
@@ -117,49 +123,79 @@ class BlockSlopes:
 
     def split(self, cells: Descendants) -> Array:
         result = self._values[cells.sources]
-        if len(cells.finer):
-            columns = cells.by_families(self._split_once, self._states)[..., _VALUE]
+        bounds = cells.family_bounds
+
+        def fill(span: slice) -> None:
+            finer = cells.finer[bounds[span.start] : bounds[span.stop]]
+            some = Descendants(cells.forest, cells.cells[finer], cells.sources[finer])
+            columns = some.by_families(self._split_once, self._states)[..., _VALUE]
             blocks = columns.reshape(len(columns), *self._block, columns.shape[-1])
-            result[cells.finer] = from_columns(blocks, self._values, 1 + len(self._block))
+            result[finer] = from_columns(blocks, self._values, 1 + len(self._block))
+
+        map_threads(fill, spans(max(len(bounds) - 1, 0), 1 + _VALUES_AT_ONCE // max(math.prod(result.shape[1:]), 1)))
         return result
 
     def _states(self, leaves: Ints) -> Floats:
-        """[leaf, sub-cell, column, what it hands down]."""
-        axes = range(1, 1 + len(self._block))
+        """Give what each sub-cell hands down, by [leaf, sub-cell, column]."""
+        layout, columns = _layout(self._block), self._plain.shape[-1]
+        states = np.empty((len(leaves), len(layout.inner), columns, _SLOPES + len(self._block)))
+        smooth, plain = (halos.reshape(len(halos), -1, columns) for halos in (self._smooth, self._plain))
         rows = np.searchsorted(self._leaves, leaves)
-        lows = highs = self._plain[rows]
-        for axis in axes:
-            lows = np.fmin.reduce(_triples(lows, axis), axis=0)
-            highs = np.fmax.reduce(_triples(highs, axis), axis=0)
-        slopes = []
-        for axis in axes:
-            across = tuple(slice(None) if other == axis else slice(1, -1) for other in axes)
-            below, values, above = _triples(self._smooth[rows, *across], axis)
-            with np.errstate(invalid="ignore"):
-                left, right = values - below, above - values
-                steepest = np.minimum(2 * np.minimum(np.abs(left), np.abs(right)), np.abs(left + right) / 2)
-                is_monotonic = (np.sign(left) == np.sign(right)) & np.isfinite(steepest)
-                slopes.append(np.where(is_monotonic, np.sign(left) * steepest, 0))
-        states = np.stack([values, lows, highs, *slopes], axis=-1)
-        return states.reshape(len(leaves), math.prod(self._block), *states.shape[-2:])
+        _find_states(smooth, plain, rows, layout.inner, layout.strides, layout.around, states)
+        return states
 
     def _split_once(self, forest: Forest, parents: Cells, states: Floats) -> Floats:
         layout = _layout(self._block)
-        offsets = layout.offsets[layout.members]
-        # From the centre of mass, which conserves the integral in a warped sub-cell too.
-        shares = _SubCellFamilies(forest, parents, self._block).shares.reshape(len(parents), *layout.members.shape, 1)
-        offsets = offsets - (shares * offsets).sum(axis=2, keepdims=True)
-        changes = np.einsum("psma,psca->psmc", offsets, states[..., _SLOPES])
-        values, lows, highs = (states[:, :, None, :, part] for part in (_VALUE, _LOW, _HIGH))
-        extremes = changes.min(axis=2, keepdims=True), changes.max(axis=2, keepdims=True)
-        factors = limiting_factors(values, lows, highs, *extremes)
-        children = states[:, layout.holders]
-        children[..., _VALUE][:, layout.members] = np.clip(values + factors * changes, lows, highs)
-        children[..., _SLOPES] *= factors[:, layout.holders, 0, :, None] / 2
+        offsets = layout.offsets[None, layout.members]
+        if not forest.coarse.is_cartesian:  # From the centre of mass, which conserves the integral in a warped one too.
+            shares = _SubCellFamilies(forest, parents, self._block).shares.reshape(-1, *layout.members.shape, 1)
+            offsets = offsets - (shares * offsets).sum(axis=2, keepdims=True)
+        children = np.empty((len(parents), layout.members.size, *states.shape[2:]))
+        _split_states(states, layout.members, np.ascontiguousarray(offsets), children)
         return children.reshape(len(parents), -1, *states.shape[1:])
 
 
-def _triples(padded: Floats, axis: int) -> list[Floats]:
-    """The values below, at and above each sub-cell along an axis."""
-    count = padded.shape[axis] - 2
-    return [padded[(slice(None),) * axis + (slice(start, start + count),)] for start in range(3)]
+@kernel
+def _find_states(
+    smooth: Floats, plain: Floats, rows: Ints, inner: Ints, strides: Ints, around: Ints, states: Floats
+) -> None:
+    for leaf, row in enumerate(rows):
+        for sub_cell, place in enumerate(inner):
+            for column in range(plain.shape[2]):
+                state, value = states[leaf, sub_cell, column], smooth[row, place, column]
+                low = high = value
+                for step in around:
+                    other = plain[unsigned(row), unsigned(place + step), column]
+                    low, high = other if other < low else low, other if other > high else high
+                state[_VALUE], state[_LOW], state[_HIGH] = value, low, high
+                for axis, stride in enumerate(strides):
+                    left = value - smooth[row, place - stride, column]
+                    right = smooth[row, place + stride, column] - value
+                    steepest = min(2 * min(abs(left), abs(right)), abs(left + right) / 2)
+                    is_monotonic = np.sign(left) == np.sign(right) and np.isfinite(steepest)
+                    state[_SLOPES + axis] = np.sign(left) * steepest if is_monotonic else 0.0
+
+
+@kernel
+def _split_states(states: Floats, members: Ints, offsets: Floats, children: Floats) -> None:
+    """`offsets` are by [parent, sub-cell, member, axis], and one parent's may serve all."""
+    axes = offsets.shape[3]
+    for parent in range(len(states)):
+        for sub_cell, family in enumerate(members):
+            ways = offsets[min(parent, len(offsets) - 1), sub_cell]
+            for column in range(states.shape[2]):
+                state, least, most = states[parent, sub_cell, column], np.inf, -np.inf
+                for member, place in enumerate(family):
+                    change = 0.0
+                    for axis in range(axes):
+                        change += ways[member, axis] * state[_SLOPES + axis]
+                    children[parent, unsigned(place), column, _VALUE] = change
+                    least, most = min(least, change), max(most, change)
+                value, low, high = state[_VALUE], state[_LOW], state[_HIGH]
+                factor = limiting_factor(value, low, high, least, most)
+                for place in family:
+                    child = children[parent, unsigned(place), column]
+                    child[_VALUE] = clipped(value + factor * child[_VALUE], low, high)
+                    child[_LOW], child[_HIGH] = low, high
+                    for axis in range(axes):
+                        child[_SLOPES + axis] = state[_SLOPES + axis] * factor / 2

@@ -5,19 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from octmesh.base.arrays import Array, Floats, Int32s, Ints, unrolled
+from octmesh.base.arrays import Array, Floats, Int32s, Ints, Levels, unrolled
 from octmesh.base.caching import cached_property
 from octmesh.base.errors import UsageError
+from octmesh.base.jit.decorators import kernel, unsigned
 from octmesh.base.system.memory import require_memory
 from octmesh.coarse.crossing import face_neighbours
-from octmesh.coarse.face_geometry import FaceGeometry, face_geometry
+from octmesh.coarse.face_geometry import FaceGeometry, box_face_areas, face_geometry
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.forest.neighbours.contacts import BOUNDARY, HOLE
 from octmesh.forest.neighbours.face_entries import FaceFinder
 from octmesh.forest.neighbours.ghost import Ghosts
 from octmesh.keys.cells import Cells
+from octmesh.parallel.threads import map_threads, over_spans, spans
 
-_GEOMETRY_BYTES = 100
+_GEOMETRY_BYTES = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +50,13 @@ class Faces:
     def areas(self) -> Floats:
         """Return each entry's area: what the two cells share, or what lies on holes."""
         forest = self.ghosts.forest
-        levels = forest.leaves.levels[self.cells] + np.maximum(self.level_steps, 0)
-        return np.ldexp(self._geometry.scaled_areas, (1 - forest.dimension) * levels.astype(np.int32))
+        # Boxes need no geometry, unless a hole shares a face with finer cells.
+        is_plain = forest.coarse.is_cartesian and not len(self._partial_holes[0])
+        of_boxes = box_face_areas(forest.coarse) if is_plain else np.empty(0)
+        areas = np.empty(len(self.cells)) if is_plain else self._geometry.scaled_areas.copy()
+        entries = self.cells, self.faces, self.level_steps, forest.leaves.levels, forest.dimension
+        over_spans(lambda start, stop: _scale_areas(*entries, of_boxes, start, stop, areas), len(areas))
+        return areas
 
     def normals(self) -> Floats:
         """Return each entry's unit normal, which points out of the cell."""
@@ -75,9 +82,17 @@ class Faces:
     def _geometry(self) -> FaceGeometry:
         forest = self.ghosts.forest
         require_memory(len(self.cells) * _GEOMETRY_BYTES, "the geometry of faces", "use more nodes")
-        others = self.ghosts.after_leaves(self._beyond)
-        parts = shared_faces(forest.coarse, (forest.leaves[self.cells], self.faces), (others, self.neighbour_faces))
-        geometry = face_geometry(forest.coarse, *parts)
+        geometry = FaceGeometry(np.empty(len(self.cells)), *np.empty((2, len(self.cells), 3)))
+
+        def of_span(span: slice) -> None:
+            near = forest.leaves[self.cells[span]], self.faces[span]
+            far = self.ghosts.after_leaves(beyond[span]), self.neighbour_faces[span]
+            measured = face_geometry(forest.coarse, *shared_faces(forest.coarse, near, far))
+            for column, values in zip(geometry, measured, strict=True):
+                column[span] = values
+
+        beyond = self._beyond
+        map_threads(of_span, spans(len(self.cells)))
         self._trim_holes(geometry)
         return geometry
 
@@ -86,12 +101,17 @@ class Faces:
         """A cell stands in for a neighbour that it lacks."""
         return np.where(self.neighbours >= 0, self.neighbours, self.cells)
 
-    def _trim_holes(self, geometry: FaceGeometry) -> None:
-        """Take the finer neighbours' parts out of the entry for a hole, which follows them."""
-        dimension = self.ghosts.dimension
+    @cached_property
+    def _partial_holes(self) -> tuple[Ints, Ints]:
+        """The entries for holes that follow finer neighbours on the same face, and the first of those."""
         holes = np.flatnonzero(self.neighbours == HOLE)
-        firsts = self.offsets[self.cells[holes] * np.int64(2 * dimension) + self.faces[holes]]
-        holes, firsts = holes[firsts < holes], firsts[firsts < holes]
+        firsts = self.offsets[self.cells[holes] * np.int64(2 * self.ghosts.dimension) + self.faces[holes]]
+        return holes[firsts < holes], firsts[firsts < holes]
+
+    def _trim_holes(self, geometry: FaceGeometry) -> None:
+        """Take the finer neighbours' parts out of the entry for a hole."""
+        dimension = self.ghosts.dimension
+        holes, firsts = self._partial_holes
         which, parts = unrolled(firsts, holes)
         starts = np.flatnonzero(np.diff(which, prepend=-1))
         areas, normals, centroids = geometry
@@ -104,6 +124,27 @@ class Faces:
         normals[holes[is_resolved]] = vectors[is_resolved] / remaining[is_resolved, None]
         centroids[holes[is_resolved]] -= moments[is_resolved] / remaining[is_resolved, None]
         areas[holes] = remaining
+
+
+@kernel
+def _scale_areas(
+    cells: Int32s,
+    faces: Array,
+    steps: Array,
+    levels: Levels,
+    dimension: int,
+    of_boxes: Floats,
+    start: int,
+    stop: int,
+    areas: Floats,
+) -> None:
+    """Take the scaled areas, or else those of a box's faces, down to each entry's level."""
+    factor, last = 1.0, 0
+    for entry in range(start, stop):
+        level = levels[unsigned(cells[entry])] + max(steps[entry], 0)
+        if level != last:
+            factor, last = 0.5 ** ((dimension - 1) * level), level
+        areas[entry] = factor * (of_boxes[unsigned(faces[entry])] if len(of_boxes) else areas[entry])
 
 
 def shared_faces(coarse: CoarseMesh, near: tuple[Cells, Array], far: tuple[Cells, Array]) -> tuple[Cells, Array]:

@@ -88,7 +88,10 @@ class Ghosts(CellView):
         """Cells by their indices among this rank's leaves followed by the ghosts."""
         if len(self) == 0:
             return self.forest.leaves[indices]
-        return Cells.concatenate([self.forest.leaves[:], self.listed[:]])[indices]
+        is_ghost = indices >= len(self.forest)
+        own, ghosts = self.forest.leaves[indices[~is_ghost]], self.listed[indices[is_ghost] - len(self.forest)]
+        order = np.where(is_ghost, len(own) + np.cumsum(is_ghost), np.cumsum(~is_ghost)) - 1
+        return Cells.concatenate([own, ghosts])[order]
 
     def _checked(self, given: ArrayLike) -> Array:
         values = np.asarray(given)

@@ -16,8 +16,6 @@ from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.matching import orientations_of, turns_between
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.geometry.boxes import BoxTree
-from octmesh.io.meshes import gmsh, gmsh_grid
-from octmesh.io.meshes.abaqus import grid as abaqus
 from octmesh.io.meshes.gmsh_writer import PHYSICAL
 from octmesh.io.meshes.parsing import FormatError, contents_of
 from octmesh.keys import rows
@@ -41,6 +39,9 @@ def coarse_mesh_from(source: object) -> CoarseMesh:
     name = os.fspath(source)
     if not os.path.exists(name):  # noqa: PTH110 (never raises)
         raise OctmeshError(f"cannot read {name}: no such file; check the path, or name one of {', '.join(BUILT_IN)}")
+    from octmesh.io.meshes import gmsh, gmsh_grid
+    from octmesh.io.meshes.abaqus import grid as abaqus
+
     data = contents_of(name, _MEMORY_PER_BYTE)
     is_gmsh = gmsh.is_gmsh(data)
     if not is_gmsh and not abaqus.is_abaqus(data):

@@ -31,6 +31,11 @@ def viewer_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}-view.vtu")
 
 
+def marks_file(output: Path) -> Path:
+    """Name the file in which a build shows what it could not fit."""
+    return output.with_name(f"{output.stem}-unfitted.vtk")
+
+
 def step_path(path: Path, step: int, steps: int) -> Path:
     """In a series that starts with this mesh, the file of a step."""
     return path.with_stem(f"{path.stem}-{step:0{max(4, len(str(steps)))}}") if step else path

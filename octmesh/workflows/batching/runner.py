@@ -31,7 +31,8 @@ from octmesh.parallel.threads import thread_count
 from octmesh.workflows.batching import records
 from octmesh.workflows.batching.planning import Task, planned, with_options
 from octmesh.workflows.batching.pool import Pool
-from octmesh.workflows.reports import build_report, with_costs
+from octmesh.workflows.reports import with_costs
+from octmesh.workflows.surface_reports import build_report
 
 # To count cells, for each byte of input: the triangles, their tags and the sweep.
 _COUNTING_BYTES_PER_BYTE = 10
