@@ -27,9 +27,9 @@ _FOLLOWING_SWEEPS = 5
 # Of its thickness: the least that the wrapper keeps above thin layers.
 _THINNEST_WRAPPER = 0.3
 _IMPROVING_SWEEPS, _MENDING_SWEEPS = 7, 30
-# What is left of the stacks under a fault after the first attempts. Later ones collapse them, a ring further each time.
 _WINDOW_RINGS = 3
-_RETREATS = (0.4,)
+# What is left of the stacks under a fault after the first retreats there. Later ones collapse a ring more each time.
+_RETREATS = 0.4, 0.0
 
 
 class Layers:
@@ -41,6 +41,8 @@ class Layers:
         self._core_points = wall.core_points + self._spread.shifts
         # The core's points that are back where they were without layers.
         self._is_reset = np.zeros(len(wall.core_points), np.bool_)
+        # How often each has been on a faulty cell. So a stubborn fault costs no layers elsewhere.
+        self._retreats = np.zeros(len(wall.core_points), np.int32)
 
     def valid_mesh(self) -> tuple[PolyMesh, Inspection, list[PatchReport]]:
         """Mend the mesh, whose points and internal faces are then in the inspection. This is collective.
@@ -49,7 +51,7 @@ class Layers:
         """
         graph, front = self._setting.graph, self._front
         # Nearly all faults that the optimiser cannot mend lie where the stacks had to give way.
-        suspects, attempt = front.wrapper.points[front.is_strained], 0
+        suspects = front.wrapper.points[front.is_strained]
         is_improved = False
         while True:
             is_whole = not graph.point_map.comm.total(len(suspects))
@@ -66,12 +68,13 @@ class Layers:
                 if is_valid and is_whole:
                     del optimiser, freedom
                     return assembly.mesh, inspection, self._rows(assembly, inspection)
-                suspects = np.unique(assembly.core_points_of(optimiser.faulty_points(of_cells=attempt > 0)))
+                of_faces, of_cells = (
+                    assembly.core_points_of(optimiser.faulty_points(of_cells=has_cells)) for has_cells in (False, True)
+                )
                 self._core_points[self._setting.is_used] = inspection.points[assembly.tops(self._setting.is_used)]
                 del assembly, optimiser, freedom, inspection
             with progress.stage("layers"):
-                suspects = suspects[:0] if is_valid else self._retreat(suspects, attempt)
-            attempt += not is_valid
+                suspects = suspects[:0] if is_valid else self._retreat(of_faces, of_cells)
 
     def _window(self, points: Ints) -> Window:
         """Choose the core's cells near some of its points. This is collective."""
@@ -83,18 +86,28 @@ class Layers:
             is_near[points] = True
         return self._setting.core.window(is_near)
 
-    def _retreat(self, points: Ints, attempt: int) -> Ints:
-        """Lower the stacks under some of the core's points. Return those and the changed tops. This is collective."""
+    def _retreat(self, of_faces: Ints, of_cells: Ints) -> Ints:
+        """Lower the stacks under the core's points of faulty faces and cells. This is collective.
+
+        Return the points that gave way, and the changed tops.
+        """
         core, graph, front = self._setting.core, self._setting.graph, self._front
-        points = core.with_copies(points)
-        for _ in range(attempt - len(_RETREATS) - 1):
-            points = core.with_copies(np.union1d(points, graph.neighbours(points)))
-        share = _RETREATS[attempt] if attempt < len(_RETREATS) else 0
-        self._is_reset[points] |= share == 0
+        of_cells = core.with_copies(np.unique(of_cells))
+        points = np.union1d(core.with_copies(np.unique(of_faces)), of_cells[self._retreats[of_cells] > 0])
+        earlier = self._retreats[points]
+        self._retreats[of_cells] += 1
+        spreading = points[:0]
+        for count in range(max(graph.point_map.comm.allgather(earlier.max(initial=0))), len(_RETREATS) - 1, -1):
+            spreading = np.union1d(spreading, points[earlier == count])
+            spreading = core.with_copies(np.union1d(spreading, graph.neighbours(spreading)))
+        self._is_reset[spreading] = self._is_reset[points[earlier >= len(_RETREATS) - 1]] = True
         self._is_reset = self._setting.twins.maxima(np.arange(len(self._is_reset)), self._is_reset)
-        is_under = np.isin(front.wrapper.points, graph.sources_of(points, self._spread.rings))
-        is_under |= self._is_reset[front.wrapper.points]
-        is_lowered = front.lower(np.where(is_under, share * front.heights, np.inf))
+        heights = np.where(self._is_reset[front.wrapper.points], 0, np.inf)
+        for count, share in enumerate(_RETREATS):
+            listed = points[earlier == count] if share else np.union1d(points[earlier >= count], spreading)
+            is_under = np.isin(front.wrapper.points, graph.sources_of(listed, self._spread.rings))
+            heights[is_under] = np.minimum(heights, share * front.heights)[is_under]
+        is_lowered, points = front.lower(heights), np.union1d(points, spreading)
         old, self._spread = self._spread.shifts, self._spread_front()
         self._core_points += self._spread.shifts - old
         self._core_points[self._is_reset] = self._wall.core_points[self._is_reset]

@@ -218,7 +218,7 @@ def test_the_last_retreat_of_the_layers_is_the_mesh_without_them(name, monkeypat
             self, freedom, sweeps
         )
 
-    monkeypatch.setattr(layers, "_RETREATS", ())
+    monkeypatch.setattr(layers, "_RETREATS", (0.0,))
     monkeypatch.setattr(layers, "_IMPROVING_SWEEPS", 0)
     monkeypatch.setattr(optimiser.Optimiser, "faulty_points", lambda self, **_: np.arange(len(self.inspection.points)))
     monkeypatch.setattr(optimiser.Optimiser, "mend", fail_once)
@@ -226,6 +226,22 @@ def test_the_last_retreat_of_the_layers_is_the_mesh_without_them(name, monkeypat
     np.testing.assert_array_equal(collapsed.points, bare.points)
     np.testing.assert_equal(collapsed.faces, bare.faces)
     assert quality_fault(collapsed.whole_cells()) is None
+
+
+def test_a_stubborn_fault_costs_no_layers_elsewhere(monkeypatch):
+    def retreat_here_and_there(self):
+        front = self._front
+        here, there = front.ends[:, 0].argmin(), front.ends[:, 0].argmax()
+        asked = front.heights.copy()
+        for column in [here] * 4 + [there]:
+            self._retreat(*[front.wrapper.points[[column]]] * 2)
+        assert front.heights[here] == 0 and np.count_nonzero(front.heights == 0) > 4
+        assert front.heights[there] == pytest.approx(0.4 * asked[there])
+        raise StopIteration
+
+    monkeypatch.setattr(layers.Layers, "valid_mesh", retreat_here_and_there)
+    with pytest.raises(StopIteration):
+        octmesh.build(BALL, **UNIT_CUBE | {"level": 5}, layers=3)
 
 
 def test_a_far_change_leaves_the_wall_and_its_layers_alone():
