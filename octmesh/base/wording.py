@@ -72,3 +72,11 @@ def unused_name(name: str, is_taken: Callable[[str], bool]) -> str:
         number += 1
         unused = f"{name}_{number}"
     return unused
+
+
+def shared_texts(pairs: Iterable[tuple[str, str]]) -> list[str]:
+    """Give each text once, after the first of the names that it comes with."""
+    sharers: dict[str, list[str]] = {}
+    for name, text in pairs:
+        sharers.setdefault(text, []).append(name)
+    return [f"{name}{f' and {len(more):,} more' if more else ''}: {text}" for text, (name, *more) in sharers.items()]

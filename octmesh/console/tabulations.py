@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 from octmesh.base.reporting import Report
-from octmesh.base.wording import count_text, size_text
+from octmesh.base.wording import count_text, shared_texts, size_text
 from octmesh.console.terminal import aligned
 from octmesh.spec.values import setting_text
 
@@ -76,7 +76,8 @@ def batch_summary(report: Report) -> list[str]:
             sizes = (size_text(build[key]) for key in ("peak_memory", "file_size"))
             figures = [count_text(build["cells"]), f"{build['seconds']['total']:.2f} s", *sizes]
         rows.append([build["name"], build["status"].replace("_", " "), *figures])
-    reasons = [f"{build['name']}: {build['reason']}" for build in builds if "reason" in build]
+    # The command's error gives the first.
+    reasons = shared_texts((build["name"], build["reason"]) for build in builds if "reason" in build)[1:]
     totals = ", ".join(f"{count:,} {status}" for status, count in Counter(row[1] for row in rows[1:]).items())
     folder = f"; the files are in {Path(report['files'][0]).parent}{os.sep}" if report["files"] else ""
     return [*aligned(rows, right=(2, 3, 4, 5)), *reasons, f"{totals}, in {report['seconds']['total']:.2f} s{folder}"]

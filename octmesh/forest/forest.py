@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from octmesh.base.arrays import Array, Floats, Ints, Keys, offsets_from_counts
+from octmesh.base.arrays import Array, Floats, Ints, Keys, Levels, offsets_from_counts
 from octmesh.base.caching import cached_property
+from octmesh.base.jit.decorators import kernel, unsigned
 from octmesh.coarse.mesh import CoarseMesh
 from octmesh.keys.cells import Cells, Leaves
 from octmesh.keys.geometry import EDGE_LENGTHS, points_in_cells
@@ -105,7 +106,13 @@ class Forest:
         """Collective the first time. The leaves of all ranks at each level from 0 to the finest."""
         levels = self.leaves.levels
         size = max(self.comm.allgather(int(levels.max(initial=0)))) + 1
-        counts = map_threads(lambda span: np.bincount(levels[span], minlength=size), spans(len(levels)))
+
+        def count(span: slice) -> Ints:
+            counts = np.zeros(size, np.int64)
+            _count_levels(levels[span], counts)
+            return counts
+
+        counts = map_threads(count, spans(len(levels), 2**20))
         return self.comm.total(sum(counts, np.zeros(size, np.int64))).tolist()
 
     def morton_keys(self, cells: Cells | Leaves) -> Keys:
@@ -140,3 +147,9 @@ def _centres_of_types(dimension: int) -> Floats:
     types = types_of(dimension)
     counts = CORNER_COUNTS[types.shapes]
     return np.array([[corners[:count].mean(axis=0)] for corners, count in zip(types.corners, counts, strict=True)])
+
+
+@kernel
+def _count_levels(levels: Levels, counts: Ints) -> None:
+    for level in levels:
+        counts[unsigned(level)] += 1

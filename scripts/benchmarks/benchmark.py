@@ -14,12 +14,13 @@ import click
 from adapting_jobs import adapting
 from benching import GHOST_REPEATS, HEADING, SINGLE, Bench, Row, against, job, same_mesh
 from building_jobs import billion, growth, openfoam, start, tree, viewing
+from feature_jobs import features
 from fitting_jobs import fitted
 from moving_jobs import moving
 from p4est_peer import DEEPEST_LEVEL, MissingPeerError
 from reading_jobs import reading, scaling
 from unstructured_jobs import curves, unstructured
-from wall_jobs import skin, walls
+from wall_jobs import cut_cells, skin, walls
 
 import octmesh
 from octmesh import OctmeshError, coarse
@@ -74,11 +75,11 @@ def traffic(bench: Bench) -> Iterator[Row]:
 
 
 def immersed(bench: Bench) -> Iterator[Row]:
-    level = max(bench.level - 6, 1)
+    level = max(bench.level - 7, 1)
     report = job(1, "peers", bench.surface, level, script="immersed_jobs.py")
     yield f"Level {level}, `--tag surface`, {report['cells']:,} cells", "octmesh", "Peer", "Ratio"
     for title, ours, theirs in (
-        (f"Tree, against discretize's `refine_triangle` ({report['their_cells']:,} cells)", "tree", "discretize"),
+        (f"A usable `TreeMesh`, against discretize's own ({report['their_cells']:,} cells)", "tree_mesh", "discretize"),
         (f"Kinds, against libigl's fast winding number ({report['other_kinds']:,} differ)", "kinds", "winding"),
         (
             f"Distances, against libigl's (within {report['distance_error']:.0e} of the domain)",
@@ -160,6 +161,8 @@ GROUPS = {
         traffic,
         immersed,
         walls,
+        cut_cells,
+        features,
         skin,
         voxels,
         reading,

@@ -1,6 +1,5 @@
 """The tables of `benchmark.py` on whole commands."""
 
-import compileall
 import itertools
 import os
 import shutil
@@ -22,15 +21,6 @@ from octmesh.base.wording import size_text
 from octmesh.io.inputs import stl
 
 _WRITTEN_AT_ONCE = 2**21
-_BARE_START = """
-import h5py, numba, numpy
-
-@numba.njit(cache=True)
-def total(values):
-    return values.sum()
-
-total(numpy.zeros(3))
-"""
 
 
 def tree(bench: Bench) -> Iterator[Row]:
@@ -130,41 +120,38 @@ def billion(bench: Bench) -> Iterator[Row]:
 
 def start(bench: Bench) -> Iterator[Row]:
     yield "Whole process", "Best time", "Ratio"
-    (script := bench.folder / "bare.py").write_text(_BARE_START)
-    bare, _ = best_time(lambda: subprocess.check_call([sys.executable, script]), 2 * bench.repeats)
+    bare, _ = best_time(lambda: subprocess.check_call([sys.executable, "-c", "import h5py, numpy"]), 2 * bench.repeats)
     ours = bench.octmesh(level=5, repeats=2 * bench.repeats)
-    yield "Python, numpy, h5py and one cached numba kernel", f"{bare:.3g} s", ""
+    yield "Python with numpy and h5py", f"{bare:.3g} s", ""
     yield f"A build of {ours.cells:,} cells, with XDMF", f"{ours.best('wall'):.3g} s", f"{ours.best('wall') / bare:.2f}"
+    took = bench.repeated(partial(command, "info", bench.mesh), 2 * bench.repeats).best("wall")
+    yield "`info`", f"{took:.3g} s", f"{took / bare:.2f}"
     yield from _first_runs(bench)
 
 
 def _first_runs(bench: Bench) -> Iterator[Row]:
-    """On an empty kernel cache. Against an earlier octmesh, if OCTMESH_EARLIER names a folder that holds one."""
-    level, fitted_level, case = min(bench.level, 10), min(bench.level, 7), bench.folder / "case"
-    build = ("build", bench.surface, "-o", bench.mesh, "--level")
-    earlier = None
-    if folder := os.environ.get("OCTMESH_EARLIER"):
-        compileall.compile_dir(Path(folder, "octmesh"), quiet=2)
-        earlier = _time_on_empty_cache([(*build, level)], PYTHONPATH=folder)
-        yield f"The earlier octmesh's first `build --level {level}`", f"{earlier:.3g} s", "1"
-    jobs: dict[str, list[tuple[object, ...]]] = {
-        f"The first `build --level {level}`": [(*build, level)],
-        "The same with `--tag surface`": [(*build, level, "--tag", "surface")],
-        f"The first `build --level {fitted_level} --wall fitted --layers 3`, and its export to OpenFOAM": [
-            (*build, fitted_level, "--wall", "fitted", "--layers", 3),
-            ("export", bench.mesh, "--format", "openfoam", "-o", case),
-        ],
-        "`octmesh compile`": [("compile",)],
+    """Time commands on an empty kernel cache."""
+    level, case = min(bench.level, 10), bench.folder / "case"
+    build = ("build", bench.surface, "-o", bench.mesh)
+    jobs: dict[str, tuple[object, ...]] = {
+        f"The first `build --level {level}`": (*build, "--level", level),
+        "The first fitted OpenFOAM case, with layers": (
+            *build,
+            "--level",
+            6,
+            "--layers",
+            3,
+            "--export",
+            case,
+            "--format",
+            "openfoam",
+        ),
+        "`octmesh compile`": ("compile",),
     }
-    for title, commands in jobs.items():
-        shutil.rmtree(case, ignore_errors=True)
-        took = _time_on_empty_cache(commands)
-        yield title, f"{took:.3g} s", f"{took / earlier:.2f}" if earlier else ""
-
-
-def _time_on_empty_cache(commands: list[tuple[object, ...]], **settings: str) -> float:
-    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache, **settings):
-        return sum(command(*words)["seconds"]["wall"] for words in commands)
+    for title, words in jobs.items():
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            yield title, f"{command(*words)['seconds']['wall']:.3g} s", ""
+    shutil.rmtree(case)
 
 
 def viewing(bench: Bench) -> Iterator[Row]:

@@ -51,11 +51,16 @@ def peers(path: str, level: int) -> dict[str, Any]:
     assert mesh.surface is not None
     triangles, side = mesh.surface.triangles, mesh.domain[3] - mesh.domain[0]
     widths = [np.full(2**level, side / 2**level)] * 3
-    # All are kept, so that freeing one is not timed.
-    theirs = [discretize.TreeMesh(widths, mesh.domain[:3], diagonal_balance=False) for _ in range(REPEATS)]
-    unused = iter(theirs)
-    seconds["discretize"], _ = timed(lambda: next(unused).refine_triangle(triangles, level, finalize=False))
-    theirs[0].finalize()
+
+    def refined() -> Any:
+        tree = discretize.TreeMesh(widths, mesh.domain[:3], diagonal_balance=False)
+        tree.refine_triangle(triangles, level)
+        return tree
+
+    # Once each, and both are kept, so that freeing one is not timed.
+    seconds["discretize"], theirs = best_time(refined, 1)
+    seconds["tree_mesh"], _ours = best_time(mesh.to_discretize, 1)
+    seconds["tree_mesh"] += seconds["tree"]
 
     given = _indexed(triangles)
     # Distances are to the wall, which leaves out what a surface buries where it folds or crosses itself.
@@ -65,7 +70,7 @@ def peers(path: str, level: int) -> dict[str, Any]:
     seconds["igl_distances"], (squares, *_) = timed(lambda: igl.point_mesh_squared_distance(centres, *wall))
     return {
         "cells": len(mesh),
-        "their_cells": theirs[0].n_cells,
+        "their_cells": theirs.n_cells,
         "seconds": seconds,
         "other_kinds": int(np.count_nonzero((kinds != 1) & ((kinds == 2) != (np.abs(windings) > 0.5)))),
         "distance_error": float(np.abs(np.sqrt(squares) - np.abs(mesh.fields["distance"])).max() / side),

@@ -1,20 +1,22 @@
 """The tables on wall data and on the skin. Run as a script, it measures one thing and prints one JSON object."""
 
+import dataclasses
 import json
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benching import Bench, Row, best_time, job
+from benching import SINGLE, Bench, Row, best_time, job
+from p4est_peer import MissingPeerError
 
 import octmesh
 from octmesh.base.arrays import Floats
 from octmesh.base.wording import size_text
+from octmesh.io.inputs import stl
 from octmesh.surface.arrangement import arrange
 from octmesh.surface.skin import skin_of
 from octmesh.surface.solid import Solid
@@ -28,25 +30,34 @@ _FIELDS = {
     "faces": ("faces",),
 }
 _REPEATS = 2
+_AMREX = """
+import json, os, sys
+import amrex.space3d as amr
+cells, domain = int(sys.argv[2]), json.loads(sys.argv[3])
+amr.initialize(["amrex.verbose=0", "eb2.geom_type=stl", "eb2.stl_file=" + sys.argv[1], "eb2.cover_multiple_cuts=1"])
+box = amr.Box(amr.IntVect(0), amr.IntVect(cells - 1))
+geometry = amr.Geometry(box, amr.RealBox(domain[:3], domain[3:]), 0, [0, 0, 0])
+amr.EB2_Build(geometry, 0, 0)
+boxes = amr.BoxArray(box)
+boxes.max_size(32)
+ghosts = amr.Vector_int([1, 1, 1])
+factory = amr.makeEBFabFactory(geometry, boxes, amr.DistributionMapping(boxes), ghosts, amr.EBSupport.full)
+print(factory.getVolFrac().sum(0) / cells**3, flush=True)
+os._exit(0)
+"""
 
 
 def walls(bench: Bench) -> Iterator[Row]:
-    """Beside an earlier octmesh, if OCTMESH_EARLIER names a folder that holds one."""
     level = max(bench.level - 5, 1)
-    earlier = os.environ.get("OCTMESH_EARLIER")
-    yield f"Level {level}, `--tag surface`", "Time", "Peak memory", "Earlier", "Its memory", "Ratio"
+    yield f"Level {level}, `--tag surface`", "Time", "Peak memory"
     for fields, stages in _FIELDS.items():
-        row = [f"`{fields}`"]
-        times = []
-        for folder in filter(None, (str(Path(octmesh.__file__).parents[1]), earlier)):
-            _build(bench, folder, 2, fields)
-            reports = [_build(bench, folder, level, fields) for _ in range(_REPEATS)]
-            times.append(min(sum(report["seconds"].get(stage, 0) for stage in stages) for report in reports))
-            row += [f"{times[-1]:.3g} s", size_text(reports[0]["peak"])]
-        yield (*row, f"{times[1] / times[0]:.3g}") if earlier else (*row, "", "", "")
+        _build(bench, 2, fields)
+        reports = [_build(bench, level, fields) for _ in range(_REPEATS)]
+        took = min(sum(report["seconds"].get(stage, 0) for stage in stages) for report in reports)
+        yield f"`{fields}`", f"{took:.3g} s", size_text(reports[0]["peak"])
 
 
-def _build(bench: Bench, folder: str, level: int, fields: str) -> dict[str, Any]:
+def _build(bench: Bench, level: int, fields: str) -> dict[str, Any]:
     program = """
 import json, sys, octmesh
 from octmesh.base.system import memory
@@ -56,7 +67,26 @@ with progress.recording(progress.Silent()) as journal:
 print(json.dumps({"seconds": journal.seconds, "peak": memory.peak_memory()}))
 """
     words = [sys.executable, "-P", "-c", program, str(bench.surface), str(level), fields]
-    return json.loads(subprocess.check_output(words, env=os.environ | {"PYTHONPATH": folder}))
+    return json.loads(subprocess.check_output(words))
+
+
+def cut_cells(bench: Bench) -> Iterator[Row]:
+    """Set whole commands beside AMReX's embedded boundaries, at the same cell size and on one core."""
+    if not (prefix := os.environ.get("OCTMESH_AMREX")):
+        raise MissingPeerError("set OCTMESH_AMREX to a folder that has conda-forge's pyamrex")
+    level, closed = max(bench.level - 8, 5), bench.folder / "closed.stl"
+    stl.write(closed, [("body", bench.closed_triangles())], as_text=False)
+    fields = "volume_fraction,cut_cells,face_centroids"
+    ours = dataclasses.replace(bench, surface=closed).octmesh(
+        *SINGLE, "--padding", 0.1, "--fields", fields, level=level
+    )
+    domain = ours.reports[0]["domain"]
+    words = [f"{prefix}/bin/python", "-c", _AMREX, str(closed), str(2**level), json.dumps(domain)]
+    took, said = best_time(lambda: subprocess.check_output(words, env=os.environ | {"OMP_NUM_THREADS": "1"}), 1)
+    theirs = (1 - float(said.split()[-1])) * (domain[3] - domain[0]) ** 3
+    yield f"Cut cells at level {level}", "octmesh", "AMReX", "Ratio", "The solid's volumes differ by"
+    difference = f"{abs(theirs / ours.reports[0]['solid_volume'] - 1):.2%}"
+    yield bench.surface.name, ours.time_text("wall"), f"{took:.3g} s", f"{took / ours.best('wall'):.3g}", difference
 
 
 def skin(bench: Bench) -> Iterator[Row]:

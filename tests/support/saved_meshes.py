@@ -4,6 +4,7 @@ After a change to the format, `PYTHONPATH=tests:scripts python -m support.saved_
 version anew. A released one is never written again: raise RELEASED_VERSION with each release.
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -60,3 +61,7 @@ if __name__ == "__main__":
         path = FOLDER / f"{name}-{FORMAT_VERSION}.h5"
         if FORMAT_VERSION > RELEASED_VERSION or not path.exists():
             make().save(path, xdmf=False)
+    folder = FOLDER / f"parts-{FORMAT_VERSION}"
+    if FORMAT_VERSION > RELEASED_VERSION or not folder.exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        octmesh.partition(fields(), 2, folder, split=True, xdmf=False)

@@ -56,6 +56,13 @@ def test_a_sweep_gives_the_meshes_of_single_builds_on_two_processes(octmesh_comm
     assert [worker.is_alive for worker in started] == [False, False]
 
 
+def test_each_error_is_printed_once(octmesh_command):
+    result = octmesh_command("batch", saved("bad.stl", b"junk"), saved("worse.stl", b"rubbish"), "--sweep", "level=3,4")
+    for name in ("bad", "worse"):
+        assert (result.out + result.err).count(f"{name}.stl is truncated") == 1
+        assert f"{name}_level-3 and 1 more: " in result.out + result.err
+
+
 def test_batch_takes_every_flag_of_build_and_can_sweep_it():
     build, batch = ({flag.name for flag in cli.commands[name].params} for name in ("build", "batch"))
     assert set(SWEEPABLE) < build - {"as_toml", "overwrite"} < batch

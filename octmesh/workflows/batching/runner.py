@@ -9,27 +9,23 @@ import os
 import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from octmesh.base import progress
 from octmesh.base.choices import whole_number
-from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
+from octmesh.base.errors import OctmeshError, UsageError
 from octmesh.base.limits import MAX_THREADS
 from octmesh.base.reporting import Report
 from octmesh.base.system.memory import available_memory
-from octmesh.base.wording import size_text
+from octmesh.base.wording import shared_texts
 from octmesh.building.pipeline import run
-from octmesh.building.sizes import IDLE_BYTES
 from octmesh.building.sources import Job
 from octmesh.io.files.publish import require_writable_folder, writing
-from octmesh.io.files.streams import size_of
 from octmesh.io.native.mesh_file import SUFFIXES, XDMF_SUFFIXES
 from octmesh.parallel import launch
 from octmesh.parallel.threads import thread_count
-from octmesh.workflows.batching import records
-from octmesh.workflows.batching.planning import Task, planned, with_options
+from octmesh.workflows.batching.planning import Task, planned
 from octmesh.workflows.batching.pool import Pool
 from octmesh.workflows.reports import with_costs
 from octmesh.workflows.surface_reports import build_report
@@ -95,8 +91,8 @@ def batch(
 def batch_report(rows: list[Report]) -> Report:
     report: Report = {"builds": rows, "files": [path for row in rows for path in row["files"]]}
     if failed := [row for row in rows if "reason" in row]:
-        first = f"{failed[0]['name']}: {failed[0]['reason']}"
-        report["error"] = f"{len(failed):,} of {len(rows):,} builds failed, starting with {first}"
+        first = shared_texts([(row["name"], row["reason"]) for row in failed])[0]
+        report["error"] = f"{len(failed):,} of {len(rows):,} builds failed; {first}"
     return report
 
 
@@ -110,13 +106,8 @@ def _make_folder(folder: Path) -> None:
 
 
 def _repeat_warnings(rows: list[Report]) -> None:
-    """One that many builds share is given once."""
-    sharers: dict[str, list[str]] = {}
-    for row in rows:
-        for warning in row["warnings"]:
-            sharers.setdefault(warning, []).append(row["name"])
-    for warning, (first, *others) in sharers.items():
-        progress.warn(f"{first}{f' and {len(others):,} more' if others else ''}: {warning}")
+    for warning in shared_texts((row["name"], warning) for row in rows for warning in row["warnings"]):
+        progress.warn(warning)
 
 
 @dataclass

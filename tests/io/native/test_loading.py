@@ -59,9 +59,12 @@ def test_the_options_in_a_version_1_file_say_which_fields_are_built(tmp_path, op
     assert set(octmesh.load(tmp_path / "a.h5").refined(True).fields) == set(names) - set(built.split())
 
 
-def test_a_folder_of_version_1_parts_merges_whole(tmp_path):
-    merged = octmesh.merge(FOLDER / "parts-1", tmp_path / "a.h5")
-    mesh, whole = octmesh.load(tmp_path / "a.h5"), octmesh.load(FOLDER / "fields-1.h5")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_folder_of_version_1_parts_merges_whole(version, tmp_path):
+    merged = octmesh.merge(FOLDER / f"parts-{version}", tmp_path / "a.h5")
+    mesh, whole = octmesh.load(tmp_path / "a.h5"), octmesh.load(FOLDER / f"fields-{version}.h5")
+    for saved in (mesh, octmesh.load(FOLDER / f"parts-{version}" / "part-1.h5")):
+        np.testing.assert_array_equal(saved.surface.triangles, whole.surface.triangles)
     assert merged.restored and mesh.checksum == whole.checksum
     np.testing.assert_equal(mesh.fields, whole.fields)
     assert mesh.built == {"kind": "cell", "distance": "cell", "nodes": "mesh", "hanging": "mesh", "part": "mesh"}
