@@ -1,4 +1,4 @@
-"""The sections of Gmsh's MSH files, under the file's own numbers: versions 1, 2.2, 4.0 and 4.1, as text or binary."""
+"""The sections of Gmsh's MSH files, under the file's own numbers: versions 1, 2.2 and 4.0 to 4.2, as text or binary."""
 
 import functools
 import io
@@ -139,7 +139,7 @@ def read_sections(data: bytes, *, with_fields: bool) -> MshSections:
             if name == "PhysicalNames":
                 sections.group_names = _group_names(decoded(body))
             elif name in _FIELD_SECTIONS and with_fields:
-                sections.fields.append(_field_step(name, body, is_binary))
+                sections.fields.append(_field_step(name, body, is_binary, version))
             elif name in readers:
                 is_always_text = (version, name) == ("2.2", "Periodic")
                 readers[name](_Numbers(body, is_binary and not is_always_text), sections)
@@ -161,7 +161,7 @@ def _format(start: bytes) -> tuple[str, bool]:
     version = "2.2" if given.startswith("2") else f"{given}.0"[:3]
     is_binary = mode != "0"
     if version not in _READERS or (is_binary and size != "8"):
-        raise FormatError(f"it is MSH version {given}, and only 1, 2.2, 4.0 and 4.1 can be read")
+        raise FormatError(f"it is MSH version {given}, and only 1, 2.2 and 4.0 to 4.2 can be read")
     if is_binary and b"\n\1\0\0\0" not in start:
         raise FormatError("its binary numbers are not little-endian")
     return version, is_binary
@@ -182,7 +182,7 @@ def _cell_type(code: int) -> CellType:
     return GMSH_TYPES[code]
 
 
-def _field_step(section: str, body: bytes, is_binary: bool) -> FieldStep:
+def _field_step(section: str, body: bytes, is_binary: bool, version: str) -> FieldStep:
     """Three counted lists of texts, reals and integers come first. Data at each element's nodes is left unread."""
     stream = io.BytesIO(body)
 
@@ -196,7 +196,15 @@ def _field_step(section: str, body: bytes, is_binary: bool) -> FieldStep:
         count = 0
     if not 0 < width < 2**20:
         raise FormatError("its rows have an impossible length")
-    return FieldStep(section, name, step, *_Numbers(body[stream.tell() :], is_binary).numbered_rows(count, width))
+    numbers = _Numbers(body[stream.tell() :], is_binary)
+    if version != "4.2" or not count:
+        return FieldStep(section, name, step, *numbers.numbered_rows(count, width))
+    # As with nodes, each block has its numbers first, and then its rows.
+    tags, rows = [np.empty(0, np.int64)], [np.empty(0)]
+    for _ in range(numbers.integers(4, _SIZE)[0]):
+        tags.append(numbers.integers(numbers.integer(_SIZE), _SIZE))
+        rows.append(numbers.take(len(tags[-1]) * width, _REAL))
+    return FieldStep(section, name, step, np.concatenate(tags), np.concatenate(rows).reshape(-1, width))
 
 
 def _like_the_first(values: Ints, size: int, most: int, header: list[int]) -> Ints:
@@ -324,6 +332,8 @@ def _entities_4(numbers: _Numbers, sections: MshSections, *, are_pieces: bool = 
             sections.entity_groups[dimension, tag] = [] if is_cut else np.abs(groups).tolist()
             if dimension:
                 numbers.take(numbers.integer(_SIZE), _INT)  # The entities that bound it.
+            if dimension and sections.version == "4.2":
+                numbers.take(2 * numbers.integer(_SIZE), _INT)  # The dimensions and tags of those embedded in it.
 
 
 def _periodic_4(numbers: _Numbers, sections: MshSections) -> None:
@@ -345,5 +355,5 @@ _READERS: dict[str, _Readers] = {
     "1": {"NOD": _nodes_2, "ELM": _elements_1},
     "2.2": {"Nodes": _nodes_2, "Elements": _elements_2, "Periodic": _periodic_2},
     "4.0": _READERS_4 | {"Periodic": _periodic_2},
-    "4.1": _READERS_4 | {"Periodic": _periodic_4},
+    **dict.fromkeys(("4.1", "4.2"), _READERS_4 | {"Periodic": _periodic_4}),
 }

@@ -77,7 +77,29 @@ def test_gmsh_finds_its_groups_after_renumbering_and_after_merging(gmsh, tmp_pat
         assert groups() == {name: pytest.approx(volumes) for name, volumes in expected.items()}
 
 
-@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize("parts", [0, 2])
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_version_4_2_with_embedded_entities_gives_the_mesh_of_4_1(gmsh, tmp_path, is_binary, parts):
+    model = gmsh.model
+    model.occ.addBox(0, 0, 0, 1, 1, 1)
+    inside, on_floor = model.occ.addPoint(0.5, 0.5, 0.5), model.occ.addPoint(0.5, 0.5, 0)
+    model.occ.synchronize()
+    model.mesh.embed(0, [inside], 3, 1)
+    model.mesh.embed(0, [on_floor], 2, 5)
+    for dimension, tag in ((3, 1), (2, 6)):
+        model.addPhysicalGroup(dimension, [tag], name=f"group {tag}")
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.5)
+    model.mesh.generate(3)
+    model.mesh.partition(parts)
+    gmsh.option.setNumber("Mesh.Binary", is_binary)
+    for version in (4.1, 4.2):
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.write(str(tmp_path / f"{version}.msh"))
+    old, new = (octmesh.renumber(tmp_path / f"{version}.msh").mesh for version in (4.1, 4.2))
+    assert_same(old, new)
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1, 4.2])
 @pytest.mark.parametrize("is_binary", [False, True])
 def test_gmsh_fields_go_by_their_numbers_and_an_element_counts_once(gmsh, tmp_path, version, is_binary):
     model, path = gmsh.model, str(tmp_path / "a.msh")
