@@ -18,6 +18,7 @@ from octmesh.base.arrays import Array, Bools, Floats, Ints, offsets_from_counts
 from octmesh.base.caching import cached_property
 from octmesh.base.choices import ADJACENCIES, checked_block, one_of, whole_number
 from octmesh.base.errors import UsageError
+from octmesh.base.jit import kernels  # noqa: F401 (its hooks for forks must be there before any thread works)
 from octmesh.base.limits import MAX_LEVEL, MAX_PARTS
 from octmesh.coarse.hybrid import Hybrid
 from octmesh.coarse.mesh import CoarseMesh

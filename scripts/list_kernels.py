@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import octmesh
 from octmesh.base import progress
 from octmesh.base.jit import kernel_list, kernels, numba_internals, signatures
-from octmesh.base.jit.decorators import declared
+from octmesh.base.jit.declared import declared
 from octmesh.base.jit.kernel_list import Entry
 from octmesh.building.fields import field_named
 from octmesh.io.exports.formats import FORMATS

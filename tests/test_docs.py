@@ -50,6 +50,8 @@ def run_line(line, request):
             )
         case ["python3", "scripts/run.py", task]:  # CI starts with these, and one would run the tests again.
             return f"python3 scripts/run.py {task}" not in (ROOT / ".ci" / "run").read_text(), "CI does not run it"
+        case ["python3", "-m", "venv", folder, "&&", ".", script]:  # The tests have theirs already.
+            return script != f"{folder}/bin/activate", "that is another environment"
         case ["pip", "install", target]:  # The package's own tests install it.
             extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
             return len(set(re.findall(r"\w+", target)) - extras.keys()), "there is no such extra"

@@ -129,7 +129,7 @@ def test_the_help_cuts_off_no_summary(octmesh_command):
 def test_the_help_shows_each_flag_of_a_build_once_under_its_purpose(octmesh_command, name, ungrouped):
     sections = re.findall(r"^(\w[\w ]+):\n((?:  .*\n)+)", octmesh_command(name, "--help").out, re.MULTILINE)
     groups = {title: re.findall(r"^  (?:-\w, )?(--[\w-]+)", rows, re.MULTILINE) for title, rows in sections}
-    flags = [flag.opts[-1] for flag in cli.commands[name].params if isinstance(flag, click.Option)]
+    flags = [flag.opts[-1] for flag in cli.commands[name].params if isinstance(flag, click.Option) and not flag.hidden]
     assert sorted(flag for group in groups.values() for flag in group) == sorted([*flags, "--help"])
     assert groups["Options"] == [*ungrouped, "--help"]
     assert groups["Cell sizes"][:2] == ["--level", "--cell-size"]

@@ -14,7 +14,7 @@ from octmesh.io.native.mesh_file import FORMAT_VERSION
 from support.bodies import box, surface
 
 FOLDER = Path(__file__).parents[1] / "saved"
-RELEASED_VERSION = 2
+RELEASED_VERSION = 3
 
 
 def immersed():

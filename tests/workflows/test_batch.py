@@ -243,9 +243,9 @@ def test_a_dry_run_counts_and_writes_nothing(command):
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_mesh_that_can_never_fit_is_refused_by_itself(command, jobs):
     result = command("batch", "a.stl", "--level", 14, "--sweep", "min_level=14,1", "--jobs", jobs)
-    _, large, small, reason, total = result.out.splitlines()
+    _, large, small, total = result.out.splitlines()
     assert (result.code, "too large" in large, "built" in small) == (1, True, True)
-    assert "4,398,046,511,104 cells" in reason
+    assert "4,398,046,511,104 cells" in result.err
     assert total.startswith("1 too large, 1 built")
 
 
@@ -294,7 +294,7 @@ def test_a_killed_worker_does_not_stop_the_rest(command, monkeypatch):
 
     monkeypatch.setattr(pool, "Worker", doomed_then_sound)
     result = command("batch", "a.stl", "b.stl", "--level", 2, "--jobs", 1)
-    assert (result.code, "a: the system killed it" in result.out) == (1, True)
+    assert (result.code, "a: the system killed it" in result.err) == (1, True)
     assert statuses(command, "a.stl", "b.stl", "--level", 2) == ["built", "up_to_date"]
 
 

@@ -10,12 +10,11 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from octmesh.base.jit.declared import declared
 from octmesh.base.system import forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The kernels of the modules that have been imported, by their full names, and whether each allocates.
-declared: dict[str, tuple[Callable[..., Any], bool]] = {}
 
 # Wraps an index that cannot be negative, which spares a hot loop the test for counting from the end.
 unsigned = cast(Callable[[int], int], np.uint64)

@@ -19,7 +19,7 @@ from numba.core import event
 from octmesh.base import progress
 from octmesh.base.errors import OctmeshError, reason
 from octmesh.base.jit import numba_internals, signatures
-from octmesh.base.jit.decorators import declared
+from octmesh.base.jit.declared import declared
 from octmesh.base.jit.kernel_cache import KernelCache, source_digest
 from octmesh.base.jit.kernel_list import Entry
 from octmesh.base.jit.numba_internals import PUBLIC_OPTIONS, Signature

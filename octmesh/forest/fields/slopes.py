@@ -146,7 +146,7 @@ def _inverses(matrices: Floats) -> Floats:
     """Give the pseudo-inverses of symmetric matrices, most of which are far from singular."""
     inverses = np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
     determinants = np.einsum("nx,nx->n", matrices[:, 0], inverses[:, 0])
-    inverses /= determinants[:, None, None]
+    inverses /= np.maximum(determinants, _REGULAR)[:, None, None]
     doubtful = np.flatnonzero(~(determinants > _REGULAR))
     inverses[doubtful] = np.linalg.pinv(matrices[doubtful], _SINGULAR, hermitian=True)
     return inverses

@@ -9,23 +9,27 @@ import os
 import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from octmesh.base import progress
 from octmesh.base.choices import whole_number
-from octmesh.base.errors import OctmeshError, UsageError
+from octmesh.base.errors import OctmeshError, TooLargeError, UsageError
 from octmesh.base.limits import MAX_THREADS
 from octmesh.base.reporting import Report
 from octmesh.base.system.memory import available_memory
-from octmesh.base.wording import shared_texts
+from octmesh.base.wording import shared_texts, size_text
 from octmesh.building.pipeline import run
+from octmesh.building.sizes import IDLE_BYTES
 from octmesh.building.sources import Job
 from octmesh.io.files.publish import require_writable_folder, writing
+from octmesh.io.files.streams import size_of
 from octmesh.io.native.mesh_file import SUFFIXES, XDMF_SUFFIXES
 from octmesh.parallel import launch
 from octmesh.parallel.threads import thread_count
-from octmesh.workflows.batching.planning import Task, planned
+from octmesh.workflows.batching import records
+from octmesh.workflows.batching.planning import Task, planned, with_options
 from octmesh.workflows.batching.pool import Pool
 from octmesh.workflows.reports import with_costs
 from octmesh.workflows.surface_reports import build_report
