@@ -33,6 +33,8 @@ class ExportStep(NamedTuple):
 
             domain = checked_domain(given["domain"], 3)
             implied["trees"] = powers_of_two([high - low for low, high in zip(domain, domain[3:], strict=False)])
+        if format.name == "ubc" and given.get("fluid") == "below" and not given.get("fields"):
+            implied["keep"] = "centres"  # So the model "active" has the ground.
         if format.is_lattice:
             implied |= {"keep": "fluid", "fit_domain": given.get("trees") is None or None}
         if format.is_finite_volume and given.get("periodic"):

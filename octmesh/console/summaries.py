@@ -352,7 +352,7 @@ def _file_rows(report: Report) -> Iterator[tuple[str, str]]:
         name = quoted(("./" if files[0][0] == "-" else "") + files[0])
         yield "look inside", f"octmesh plot {name}" + " --field part" * ("parts" in report)
         if "fitted" in report:
-            yield "", f"or, for the layers: octmesh plot {name} --zoom wall"
+            yield "", f"or, close to the wall: octmesh plot {name} --zoom wall"
         if report["cells"] > _MANY_CELLS and report.get("trees") and "fitted" not in report:
             yield "", f"or, for ParaView at about a byte a cell: octmesh export {name} --format vtkhdf"
         elif len(files) > 1 and not files[1].endswith(".vtk"):

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import PIPE, TURBINE, binary_stl, bodies, saved
+from support import PIPE, ROOT, TURBINE, binary_stl, bodies, saved
 from support.bodies import ball, box, surface
 
 import octmesh
@@ -114,6 +114,19 @@ def test_narrow_places_get_cells_across(thin):
     between = POINTS * (0.03, 0.38, 0.38) + (0.49, 0.41, 0.41)
     assert set(levels_at(mesh, between).tolist()) == {7}
     assert (levels_at(mesh, [(0.1, 0.1, 0.1), (0.49, 0.15, 0.15), (0.9, 0.8, 0.8)]) <= 4).all()
+
+
+def test_a_point_on_lines_of_the_grid_has_fine_cells_all_round():
+    points = {"rule": "points", "points": [(0.5, 0.25, 0.3)], "level": 6}
+    mesh = octmesh.build(box(0.9, 0.95), level=2, domain=(0, 0, 0, 1, 1, 1), tag="surface", refine=[points])
+    around = [(0.5 + x, 0.25 + y, 0.3) for x in (-1e-9, 1e-9) for y in (-1e-9, 1e-9)]
+    assert mesh.levels[mesh.locate(around).cells].tolist() == [6] * 4
+    assert np.count_nonzero(mesh.levels == 6) == 4 * 8
+
+
+def test_ground_for_ubc_has_its_active_cells(tmp_path):
+    octmesh.build(ROOT / "geometries/terrain.stl", level=3, fluid="below", format="ubc", output=tmp_path / "a.h5")
+    assert 0 < np.loadtxt(tmp_path / "a-active.mod").mean() < 1
 
 
 def test_points_from_arrays_and_files_and_a_callback_combine(tmp_path):

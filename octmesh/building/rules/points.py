@@ -1,4 +1,4 @@
-"""The rule that refines the cell at each of some points."""
+"""The rule that refines the cell at each of some points, or all cells that meet there."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,15 +8,22 @@ from typing import Any, Self
 import numpy as np
 
 from octmesh.base import progress
+from octmesh.base.arrays import Floats, Ints
 from octmesh.base.errors import UsageError
 from octmesh.building.rules.rule import Rule, text
 from octmesh.building.tagging import Tagging
+from octmesh.coarse.mesh import CoarseMesh
 from octmesh.immersed.centroids import cells_holding_points
 from octmesh.immersed.immersion import Immersion
 from octmesh.io.inputs.points import read_points
 from octmesh.keys.cells import Cells
+from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.parallel.markers import share_of
+from octmesh.shapes.cube import corner_offsets
 from octmesh.spec.setting import setting
+
+# In cells: a point as near as this to a face is on it. Below that level, float64 cannot tell.
+_TIE, _FINEST_TIE = 2.0**-20, 30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,6 +54,19 @@ class Points(Rule):
         if ignored := len(self.points) - int(tagging.comm.total(inside)):
             progress.warn(f"{ignored:,} of a rule's {len(self.points):,} points lie outside the domain")
         yield cells
+        coarse = tagging.immersion.coarse
+        if coarse.is_cartesian and level <= _FINEST_TIE:
+            # Stations often lie on lines of the grid, and each program has its own idea of whose they are then.
+            size = coarse.edge_range[0] * EDGE_LENGTHS[level]
+            nudges = _TIE * size * (2 * corner_offsets(3) - 1)
+            beside = (share[_are_on_faces(coarse, share, level), None] + nudges).reshape(-1, 3)
+            yield cells_holding_points(coarse, beside, np.full(len(beside), level))[0]
 
     def rough_count(self, immersion: Immersion, level: int) -> float:
         return 0
+
+
+def _are_on_faces(coarse: CoarseMesh, points: Floats, level: int) -> Ints:
+    inside, _, reference = coarse.locate(points)
+    in_cells = np.ldexp(reference, level)
+    return np.arange(len(points))[inside][(np.abs(in_cells - np.rint(in_cells)) < _TIE / 4).any(axis=1)]

@@ -178,7 +178,8 @@ def _opened(given: str | os.PathLike[str]) -> Iterator[h5py.File]:
     try:
         path.open("rb").close()
     except OSError as error:
-        raise OctmeshError(f"cannot read {path}: {reason(error)}; check the path") from None
+        cure = "name a mesh file in it" if isinstance(error, IsADirectoryError) else "check the path"
+        raise OctmeshError(f"cannot read {path}: {reason(error)}; {cure}") from None
     foreign = OctmeshError(f"{path} is not an octmesh file; give an .h5 file that `octmesh build` wrote")
     try:
         if not h5py.is_hdf5(path):
