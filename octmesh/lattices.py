@@ -18,6 +18,7 @@ from octmesh.forest.fields.tables import Table
 from octmesh.forest.search import locate
 from octmesh.immersed.kinds import SOLID
 from octmesh.immersed.links import LATTICE_VELOCITIES
+from octmesh.immersed.walls import Walls
 from octmesh.keys.geometry import EDGE_LENGTHS
 from octmesh.mesh_data import MeshData
 from octmesh.parallel.threads import map_threads, spans
@@ -31,8 +32,10 @@ class Lattice:
     # What stands in place of a node's number.
     WALL, COARSER, FINER, OUTSIDE = -1, -2, -3, -4
 
-    def __init__(self, mesh: MeshData, level: int | None = None, velocities: int | None = None) -> None:
-        """By default take the finest level, and D3Q19 or D2Q9."""
+    def __init__(
+        self, mesh: MeshData, level: int | None = None, velocities: int | None = None, *, walls: Walls | None = None
+    ) -> None:
+        """By default take the finest level, and D3Q19 or D2Q9. Several levels may share one `mesh.walls()`."""
         forest, coarse = mesh.forest, mesh.forest.coarse
         mesh.require_unfitted("a lattice")
         if forest.comm.size > 1 or not coarse.is_cartesian:
@@ -42,7 +45,7 @@ class Lattice:
         self.level = levels[-1] if level is None else int(one_of("level", str(level), list(map(str, levels))))
         known = ["9"] if forest.dimension == 2 else ["19", "27"]
         self._searched = max(19, int(one_of("number of velocities", str(velocities or known[0]), known)))
-        self._mesh, self._walls = mesh, mesh.walls() if mesh.surface else None
+        self._mesh, self._walls = mesh, walls or (mesh.walls() if mesh.surface else None)
         self._axes = np.ptp(coarse.bounds, axis=0) > 0
         steps = LATTICE_VELOCITIES[: self._searched]
         self.velocities: Ints = steps[~steps[:, ~self._axes].any(axis=1)][:, self._axes]
@@ -138,5 +141,8 @@ class Lattice:
 
 def lattices(mesh: MeshData, velocities: int | None = None) -> Iterator[Lattice]:
     """Yield that of each level that has leaves, from the coarsest on."""
-    counts = mesh.forest.cells_per_level
-    return (Lattice(mesh, level, velocities) for level, count in enumerate(counts) if count)
+    walls = None
+    for level in np.flatnonzero(mesh.forest.cells_per_level).tolist():
+        lattice = Lattice(mesh, level, velocities, walls=walls)
+        walls = lattice._walls
+        yield lattice

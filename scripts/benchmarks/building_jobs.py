@@ -64,7 +64,7 @@ def openfoam(bench: Bench) -> Iterator[Row]:
     """Both get the surface with its holes capped, through which snappyHexMesh would keep the inside too."""
     level, closed, case = max(bench.level - 6, 4), bench.folder / "closed.stl", bench.folder / "case"
     stl.write(closed, [("body", bench.closed_triangles())], as_text=False)
-    flags = ("--level", level, "--min-level", snappy_peer.BACKGROUND_LEVEL, "--tag", "surface", "--no-xdmf")
+    flags = ("--level", level, "--min-level", snappy_peer.BACKGROUND_LEVEL, "--padding", 0.5, "--no-xdmf")
     domain: list[float] = []
 
     def ours(keep: str, is_one_command: bool) -> Report:

@@ -70,6 +70,7 @@ def _pairs(bench: Bench) -> Iterator[tuple[Job, Job]]:
 
         def export(source: octmesh.Mesh = source, folder: Path = folder, name: str = name) -> list[Path]:
             shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir()
             return octmesh.export(source, f"{folder}/", format=name).files
 
         data = bytes(sum(path.stat().st_size for path in export()))

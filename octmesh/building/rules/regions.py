@@ -64,8 +64,13 @@ def bounding_boxes(cells: Batch) -> tuple[Floats, Floats]:
 
 def bounding_balls(cells: Batch) -> tuple[Floats, Floats]:
     """Each cell's centre and radius."""
-    centres = cells.centroids()
-    return centres, np.linalg.norm(cells.vertices() - centres[:, None], axis=2).max(axis=1)
+    centres, corners = cells.centroids(), list(cells.vertices().transpose(1, 0, 2))
+    if cells.forest.coarse.is_cartesian:
+        # Two opposite corners of a box tell how far it reaches along each axis.
+        reaches = [np.maximum(np.abs(corners[0] - centres), np.abs(corners[-1] - centres))]
+    else:
+        reaches = [corner - centres for corner in corners]
+    return centres, np.sqrt(np.maximum.reduce([x * x + y * y + z * z for x, y, z in map(np.transpose, reaches)]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
